@@ -1,0 +1,141 @@
+"""From the contents of a file to scikit-fem meshes with named parts."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from .checks import place, spanning_axes
+from .facets import Facets, Part, distinct_rows
+from .raw import KINDS, RawMesh
+from .shapes import SHAPES, complete, corner_count, shape_name
+from .source import Unusable
+
+
+def build(raw: RawMesh) -> list[Any]:
+    """Return one mesh for each shape among the cells of the highest dimension."""
+    dim = max((KINDS[kind][0] for kind in raw.counts), default=0)
+    if dim == 0:
+        raise Unusable("it has no cells; mesh the geometry before saving it")
+    kinds = [kind for kind in KINDS if kind in raw.counts and KINDS[kind][0] == dim]
+    if dim > 1 and len({kind == shape_name(kind) for kind in kinds}) > 1:
+        raise Unusable(f"it mixes cells of order 1 and 2 ({', '.join(kinds)}); use one order")
+    points = _domain_points(raw, kinds, dim)
+    parts = []
+    for shape in dict.fromkeys(map(shape_name, kinds)):
+        parts.append(_part(raw, [kind for kind in kinds if shape_name(kind) == shape], points))
+    _name_boundaries(raw, parts, points)
+    return [part.mesh for part in parts]
+
+
+def _domain_points(raw: RawMesh, kinds: list[str], dim: int) -> np.ndarray:
+    """Return all points, without the coordinates that are constant on the cells."""
+    for kind in raw.counts:
+        if raw.cells(kind).min() < 0 or raw.cells(kind).max() >= len(raw.points):
+            raise Unusable(f"a {kind} cell refers to a node that is not defined")
+    used = np.zeros(len(raw.points), bool)
+    for kind in kinds:
+        used[raw.cells(kind)] = True
+    with np.errstate(invalid="ignore"):  # a signalling NaN is reported with the others
+        points = np.asarray(raw.points, dtype=float)
+    return points[:, spanning_axes(points[used], dim)]
+
+
+def _part(raw: RawMesh, kinds: list[str], points: np.ndarray) -> Part:
+    """Make the mesh of the cells of one shape, with its subdomains."""
+    name, count = shape_name(kinds[0]), corner_count(kinds[0])
+    shape = SHAPES[name]
+    order = 1 if kinds[0] in (name, "line3") else 2
+    cells = [raw.cells(kind) for kind in kinds]
+    if name == "triangle":
+        cells = [_sorted_triangles(nodes) for nodes in cells]
+    elif name == "wedge":
+        cells = [_aligned_wedges(cells[0], len(points))]
+    corners = np.concatenate([nodes[:, :count] for nodes in cells])
+
+    # Gmsh's format 2 repeats a cell once for each group that it is in.
+    first, labels = distinct_rows(np.sort(corners, axis=1))
+    kept = np.sort(first)
+    cell_of_row = np.searchsorted(kept, first)[labels]
+
+    vertices, t = np.unique(corners[kept][:, shape.skfem_order(1)].T, return_inverse=True)
+    p = np.ascontiguousarray(points[vertices].T)
+    mesh = shape.meshes[order - 1](p, t.reshape(count, -1), validate=False)
+    if order == 2:
+        x = np.concatenate([complete(shape, points[nodes]) for nodes in cells])
+        _curve(mesh, x[kept][:, shape.skfem_order(2)])
+
+    starts = dict(zip(kinds, np.cumsum([0] + [len(nodes) for nodes in cells]), strict=False))
+    members = defaultdict(list)
+    for group, kind, rows in raw.groups:
+        if kind in starts and len(rows):
+            members[group].append(cell_of_row[starts[kind] + rows])
+    mesh._subdomains = _index_sets(members)
+    return Part(mesh, vertices)
+
+
+def _index_sets(members: dict[str, list[np.ndarray]]) -> dict[str, np.ndarray]:
+    return {name: np.unique(np.concatenate(m)).astype(np.int32) for name, m in members.items()}
+
+
+def _sorted_triangles(nodes: np.ndarray) -> np.ndarray:
+    """Sort the vertices, without which scikit-fem's elements of order 3 up are discontinuous."""
+    order = np.argsort(nodes[:, :3], axis=1)
+    if nodes.shape[1] == 6:
+        node_opposite = np.array([4, 5, 3])
+        order = np.hstack([order, node_opposite[order[:, [2, 0, 1]]]])
+    return np.take_along_axis(nodes, order, axis=1)
+
+
+def _aligned_wedges(nodes: np.ndarray, size: int) -> np.ndarray:
+    """Turn the wedges of a stack to start on the same line of vertices.
+
+    scikit-fem lists a triangular facet with its first vertex twice, so it joins two wedges only
+    if they agree on that vertex.
+    """
+    ends = nodes[:, :3].ravel(), nodes[:, 3:].ravel()
+    uprights = coo_array((np.ones(len(ends[0])), ends), shape=(size, size))
+    line = connected_components(uprights, directed=False)[1]
+    turn = (line[nodes[:, :3]].argmin(axis=1)[:, None] + np.arange(3)) % 3
+    return np.take_along_axis(nodes, np.hstack([turn, turn + 3]), axis=1)
+
+
+def _curve(mesh: Any, x: np.ndarray) -> None:
+    """Give a second-order mesh all its nodes, from `x` of shape (cells, nodes, dim)."""
+    dofs = mesh.dofs.element_dofs.T
+    nodes = np.empty((dofs.max() + 1, x.shape[2]))
+    nodes[dofs] = x
+    gap = np.abs(nodes[dofs] - x).max(axis=(1, 2))
+    apart = gap > 1e-6 * np.ptp(x, axis=1).max(axis=1) + 1e-14 * np.abs(x).max(axis=(1, 2))
+    if apart.any():
+        raise Unusable(
+            f"the cell at {place(x[apart.argmax()])} and its neighbour disagree on a node between "
+            "their vertices; check the order of the cells' nodes"
+        )
+    mesh.doflocs = np.ascontiguousarray(nodes.T)
+
+
+def _name_boundaries(raw: RawMesh, parts: list[Part], points: np.ndarray) -> None:
+    kinds = [kind for kind in raw.counts if KINDS[kind][0] == points.shape[1] - 1]
+    facets = Facets(parts, points, [raw.cells(kind)[:, : corner_count(kind)] for kind in kinds])
+    sides_of = dict(zip(kinds, facets.named_sides, strict=True))
+    members = defaultdict(list)
+    for name, kind, rows in raw.groups:
+        if kind in sides_of:
+            members[name].append(sides_of[kind][:, rows].ravel())
+    taken = {name for name, kind, _ in raw.groups if KINDS[kind][0] >= points.shape[1] - 1}
+    for name, nodes in raw.node_sets.items():
+        if name not in taken:
+            members[name].append(facets.spanned_by(nodes))
+    named = _index_sets(members)
+
+    start = 0
+    for mesh, _ in parts:
+        end = start + mesh.nelements * mesh.refdom.nfacets
+        own = {name: sides[(start <= sides) & (sides < end)] for name, sides in named.items()}
+        mesh._boundaries = _index_sets(
+            {name: [mesh.t2f.flat[sides - start]] for name, sides in own.items() if len(sides)}
+        )
+        start = end

@@ -1,0 +1,130 @@
+"""What every format is read into: points, cells of any dimension, and named groups."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from .source import Unusable
+
+#: Dimension and number of nodes of the cells that can be used, under meshio's names.
+KINDS = {
+    "vertex": (0, 1),
+    "line": (1, 2),
+    "line3": (1, 3),
+    "triangle": (2, 3),
+    "triangle6": (2, 6),
+    "quad": (2, 4),
+    "quad8": (2, 8),
+    "quad9": (2, 9),
+    "tetra": (3, 4),
+    "tetra10": (3, 10),
+    "hexahedron": (3, 8),
+    "hexahedron20": (3, 20),
+    "hexahedron27": (3, 27),
+    "wedge": (3, 6),
+}
+
+#: Cell data that hold group numbers, in formats with no groups of their own. The first one wins.
+TAG_ARRAYS = (
+    "gmsh:physical",
+    "medit:ref",
+    "cellentityids",
+    "name_to_read",
+    "cell_tags",
+    "facet_tags",
+    "materialids",
+    "materialid",
+    "material",
+    "subdomains",
+    "boundaries",
+    "region",
+)
+
+Names = Mapping[tuple[int, int], str]
+
+
+def node_count(kind: str) -> int:
+    """Return the number of nodes of a kind of cell, or refuse the kind."""
+    if kind not in KINDS:
+        raise Unusable(
+            f"it has unsupported cells ({kind}); mesh with lines, triangles, quadrilaterals, "
+            "tetrahedra or hexahedra of order 1 or 2, or wedges of order 1"
+        )
+    return KINDS[kind][1]
+
+
+def tag_array(names: list[str]) -> str | None:
+    """Choose, among the names of cell data, the one that holds group numbers."""
+    found = {name.lower(): name for name in names}
+    return next((found[name] for name in TAG_ARRAYS if name in found), None)
+
+
+def by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each integer that occurs in `values`, with its positions."""
+    order = np.argsort(values, kind="stable")
+    for positions in np.split(order, np.flatnonzero(np.diff(values[order])) + 1):
+        if len(positions):
+            yield int(values[positions[0]]), positions
+
+
+class Numbering:
+    """Finds things by the numbers that a file gives them, which may have gaps of any size."""
+
+    def __init__(self, labels: np.ndarray, what: str) -> None:
+        self.order = np.argsort(labels, kind="stable")
+        self.labels, self.what = labels[self.order], what
+        repeated = self.labels[1:][np.diff(self.labels) == 0]
+        if len(repeated):
+            raise Unusable(f"{what} {repeated[0]} is defined twice")
+
+    def __call__(self, labels: np.ndarray) -> np.ndarray:
+        found = np.searchsorted(self.labels, labels)
+        missing = found == len(self.labels)
+        if not missing.any():
+            missing = self.labels[found] != labels
+        if missing.any():
+            raise Unusable(f"it refers to {self.what} {labels[missing][0]}, which is not defined")
+        return self.order[found]
+
+
+class RawMesh:
+    """A mesh as its file has it, with the nodes of each cell in VTK's order.
+
+    Attributes
+    ----------
+    points : ndarray, shape (n, 1 to 3)
+    groups : list of (name, kind, rows)
+        The rows count through `cells(kind)`. A name may occur many times.
+    node_sets : dict
+        Indices into `points`, by name.
+    """
+
+    def __init__(self) -> None:
+        self.points = np.empty((0, 3))
+        self.groups: list[tuple[str, str, np.ndarray]] = []
+        self.node_sets: dict[str, np.ndarray] = {}
+        self.counts: dict[str, int] = {}
+        self._blocks: dict[str, list[np.ndarray]] = defaultdict(list)
+
+    def add(self, kind: str, nodes: np.ndarray) -> np.ndarray:
+        """Append cells, given as indices into `points`, and return their rows."""
+        start = self.counts.get(kind, 0)
+        if len(nodes):
+            self._blocks[kind].append(nodes.reshape(len(nodes), node_count(kind)))
+            self.counts[kind] = start + len(nodes)
+        return np.arange(start, start + len(nodes))
+
+    def tag(self, kind: str, rows: np.ndarray, tags: np.ndarray, names: Names) -> None:
+        """Group cells by number; `names` maps a dimension and a number to a name."""
+        for tag, positions in by_value(tags):
+            self.groups.append(
+                (names.get((KINDS[kind][0], tag)) or str(tag), kind, rows[positions])
+            )
+
+    def cells(self, kind: str) -> np.ndarray:
+        """Return all cells of one kind, shape (cells, nodes)."""
+        blocks = self._blocks[kind]
+        if len(blocks) > 1:
+            blocks[:] = [np.concatenate(blocks)]
+        return blocks[0]

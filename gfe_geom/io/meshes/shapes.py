@@ -1,0 +1,68 @@
+"""Reference cells: from VTK's order of nodes to scikit-fem's."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import skfem
+
+
+class Shape(NamedTuple):
+    """A cell's corners in VTK's order, and the corners whose mean each further node is."""
+
+    meshes: tuple[Any, ...]
+    corners: str
+    further: str
+
+    def reference_nodes(self) -> np.ndarray:
+        """Return the nodes on scikit-fem's reference cell, shape (nodes, dim)."""
+        corners = np.array([list(map(float, corner)) for corner in self.corners.split()])
+        means = [corners[list(map(int, node))].mean(axis=0) for node in self.further.split()]
+        return np.vstack([corners, *means])
+
+    def skfem_order(self, order: int) -> np.ndarray:
+        """Return the index in VTK's order of each node of scikit-fem's cell."""
+        wanted = self.meshes[order - 1].elem.doflocs
+        return (wanted[:, None] == self.reference_nodes()).all(axis=2).argmax(axis=1)
+
+
+SHAPES = {
+    "vertex": Shape((), "0", ""),
+    "line": Shape((skfem.MeshLine1,), "0 1", "01"),
+    "triangle": Shape((skfem.MeshTri1, skfem.MeshTri2), "00 10 01", "01 12 20"),
+    "quad": Shape((skfem.MeshQuad1, skfem.MeshQuad2), "00 10 11 01", "01 12 23 30 0123"),
+    "tetra": Shape((skfem.MeshTet1, skfem.MeshTet2), "000 100 010 001", "01 12 20 03 13 23"),
+    "hexahedron": Shape(
+        (skfem.MeshHex1, skfem.MeshHex2),
+        "000 100 110 010 001 101 111 011",
+        "01 12 23 30 45 56 67 74 04 15 26 37 0347 1256 0145 2367 0123 4567 01234567",
+    ),
+    "wedge": Shape((skfem.MeshWedge1,), "000 100 010 001 101 011", ""),
+}
+
+
+def shape_name(kind: str) -> str:
+    """Return ``"quad"`` for ``"quad8"``."""
+    return kind.rstrip("0123456789")
+
+
+def corner_count(kind: str) -> int:
+    """Return the number of vertices of a kind of cell."""
+    return len(SHAPES[shape_name(kind)].corners.split())
+
+
+def complete(shape: Shape, x: np.ndarray) -> np.ndarray:
+    """Add the face and centre nodes that serendipity cells lack, keeping their geometry.
+
+    The serendipity map takes the centre of a face or cell of dimension k to
+    (Σ edge nodes) / 2^(k-1) − (k − 1) (Σ corners) / 2^k, with sums over that face or cell.
+    `x` has shape (cells, nodes, dim).
+    """
+    corners, further = len(shape.corners.split()), shape.further.split()
+    added = []
+    for node in further[x.shape[1] - corners :]:
+        own = list(map(int, node))
+        edges = [corners + i for i, e in enumerate(further) if len(e) == 2 and set(e) <= set(node)]
+        k, origin = np.log2(len(own)), x[:, own[:1]]
+        offset = 2 * (x[:, edges] - origin).sum(axis=1) - (k - 1) * (x[:, own] - origin).sum(axis=1)
+        added.append(origin + offset[:, None] / len(own))
+    return np.concatenate([x, *added], axis=1) if added else x

@@ -1,0 +1,140 @@
+"""Bytes, text and numbers from a mesh file, within the size limit."""
+
+import codecs
+import io
+import warnings
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+TRUNCATED = "it is truncated or damaged"
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_WIDE_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_EXPONENTS = bytes.maketrans(b"dD", b"eE")
+
+
+class Unusable(ValueError):
+    """The cause of a refusal, worded to follow the file's name."""
+
+
+class Limit:
+    """The bytes that one call may read, and those it may unpack."""
+
+    def __init__(self, max_bytes: float) -> None:
+        self.max_bytes = max_bytes
+        self._spent = {"holds": 0, "unpacks to": 0}
+
+    def check(self, size: int, verb: str = "claims") -> None:
+        """Refuse a size above the limit."""
+        if size > self.max_bytes:
+            raise Unusable(
+                f"it {verb} at least {size:,} bytes, above the limit of {self.max_bytes:,.0f}; "
+                "raise max_bytes if the mesh really is that large"
+            )
+
+    def spend(self, size: int, verb: str = "unpacks to") -> None:
+        """Add to a running total, before the memory is taken."""
+        self._spent[verb] += max(size, 0)
+        self.check(self._spent[verb], verb)
+
+    def read(self, path: Path) -> bytes:
+        """Return the bytes of a regular file."""
+        if path.exists() and not (path.is_file() or path.is_dir()):
+            raise Unusable(f"{path.name!r} is not a regular file")
+        with path.open("rb") as file:
+            self.spend(path.stat().st_size, "holds")
+            return file.read()
+
+
+def without_mark(data: bytes) -> bytes:
+    """Drop a byte-order mark, and turn the UTF-16 or UTF-32 that it announces into UTF-8."""
+    for mark, encoding in _WIDE_ENCODINGS.items():
+        if data.startswith(mark):
+            data = data.decode(encoding).encode()
+            break
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
+def unix_lines(text: bytes) -> bytes:
+    """End every line with a line feed, and drop the end-of-file mark of DOS."""
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a") + b"\n"
+
+
+def decode_name(name: bytes) -> str:
+    """Decode the name of a group. No format here declares a code page, so none is guessed."""
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        raise Unusable(f"the name {name[:60]!r} is not UTF-8; save the file as UTF-8") from None
+
+
+def beside(path: Path, name: str) -> Path:
+    """Find a file that `path` refers to."""
+    other = path.parent / name.strip().replace("\\", "/")
+    if not other.is_file():
+        raise Unusable(f"it refers to {name.strip()!r}, which is missing; keep the files together")
+    return other
+
+
+def numbers(text: bytes, dtype: DTypeLike = float) -> np.ndarray:
+    """Parse numbers separated by white space, Fortran's ``1.0D+00`` among them."""
+    if not text or text.isspace():  # numpy would return [-1]
+        return np.empty(0, dtype)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # before 2.3, numpy only warns when it stops early
+        try:
+            return np.fromstring(text.translate(_EXPONENTS), dtype, sep=" ")
+        except (ValueError, DeprecationWarning):
+            pass
+    parse = float if np.dtype(dtype).kind == "f" else int
+    for line in io.BytesIO(text):
+        for word in line.split():
+            try:
+                parse(word.translate(_EXPONENTS).replace(b"_", b"?"))
+            except ValueError:
+                shown = word[:40].decode(errors="replace")
+                what = "number with a decimal point" if parse is float else "whole number"
+                raise Unusable(f"{shown!r} stands where a {what} should") from None
+    raise Unusable(TRUNCATED)
+
+
+def whole(values: np.ndarray) -> np.ndarray:
+    """Return counts or node numbers as 64-bit integers."""
+    if values.dtype.kind == "f":
+        bad = ~(np.abs(values) < 2**53) | (values != np.floor(values))
+        if bad.any():
+            raise Unusable(f"{values[bad][0]} stands where a whole number should")
+    return values.astype(np.int64)
+
+
+class Cursor:
+    """Reads runs of numbers from binary data, or from text that `numbers` has parsed."""
+
+    def __init__(self, data: bytes | np.ndarray, limit: Limit, order: str = "<") -> None:
+        self.data, self.limit, self.order = data, limit, order
+        self.position = 0
+
+    def take(self, count: int, dtype: DTypeLike) -> np.ndarray:
+        """Return the next `count` items; `dtype` is their layout in a binary file."""
+        layout = np.dtype(dtype).newbyteorder(self.order)
+        start, count = self.position, int(count)
+        self.limit.check(count * layout.itemsize)
+        self.position += count * (layout.itemsize if isinstance(self.data, bytes) else 1)
+        if count < 0 or self.position > len(self.data):
+            raise Unusable(f"{TRUNCATED}: it holds fewer numbers than it announces")
+        if isinstance(self.data, bytes):
+            values = np.frombuffer(self.data, layout, count, start)
+        else:
+            values = self.data[start : self.position]
+        return whole(values) if layout.kind in "iu" else values
+
+    def integer(self, dtype: DTypeLike) -> int:
+        """Return the next item."""
+        return int(self.take(1, dtype)[0])
