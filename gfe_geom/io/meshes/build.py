@@ -125,9 +125,8 @@ def _name_boundaries(raw: RawMesh, parts: list[Part], points: np.ndarray) -> Non
     for name, kind, rows in raw.groups:
         if kind in sides_of:
             members[name].append(sides_of[kind][:, rows].ravel())
-    taken = {name for name, kind, _ in raw.groups if KINDS[kind][0] >= points.shape[1] - 1}
     for name, nodes in raw.node_sets.items():
-        if name not in taken:
+        if name not in members and not _fills_subdomain(nodes, name, parts):
             members[name].append(facets.spanned_by(nodes))
     named = _index_sets(members)
 
@@ -139,3 +138,9 @@ def _name_boundaries(raw: RawMesh, parts: list[Part], points: np.ndarray) -> Non
             {name: [mesh.t2f.flat[sides - start]] for name, sides in own.items() if len(sides)}
         )
         start = end
+
+
+def _fills_subdomain(nodes: np.ndarray, name: str, parts: list[Part]) -> bool:
+    """Tell whether a node set only repeats the subdomain of its name, as Abaqus/CAE's do."""
+    cells = [v[mesh.t[:, mesh.subdomains[name]]] for mesh, v in parts if name in mesh.subdomains]
+    return bool(cells) and all(np.isin(corners, nodes).all() for corners in cells)

@@ -124,8 +124,8 @@ class _File:
             nodes = values[first[:, None] + tags + np.arange(node_count(_kind(code)))]
             rows = self.add(code, find(nodes))
             if tags:
-                group = np.abs(values[first])  # the sign is an orientation, and 0 is no group
-                self.mesh.tag(_kind(code), rows[group > 0], group[group > 0], self.names)
+                group = np.abs(values[first])  # the sign is an orientation
+                self.mesh.tag(_kind(code), rows, group, self.names, "gmsh:physical")
 
     def walk_2(self, values: np.ndarray, count: int) -> tuple[dict, int]:
         """Find where each cell's tags begin, by its type and number of tags."""

@@ -115,12 +115,17 @@ class RawMesh:
             self.counts[kind] = start + len(nodes)
         return np.arange(start, start + len(nodes))
 
-    def tag(self, kind: str, rows: np.ndarray, tags: np.ndarray, names: Names) -> None:
-        """Group cells by number; `names` maps a dimension and a number to a name."""
+    def tag(
+        self, kind: str, rows: np.ndarray, tags: np.ndarray, names: Names, array: str | None = None
+    ) -> None:
+        """Group cells by number; `names` maps a dimension and a number to a name.
+
+        A negative number is no group, and neither is 0 if the `array` is ``gmsh:physical``.
+        """
         for tag, positions in by_value(tags):
-            self.groups.append(
-                (names.get((KINDS[kind][0], tag)) or str(tag), kind, rows[positions])
-            )
+            if tag >= (1 if array == "gmsh:physical" else 0):
+                name = names.get((KINDS[kind][0], tag)) or str(tag)
+                self.groups.append((name, kind, rows[positions]))
 
     def cells(self, kind: str) -> np.ndarray:
         """Return all cells of one kind, shape (cells, nodes)."""

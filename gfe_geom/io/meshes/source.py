@@ -2,8 +2,10 @@
 
 import codecs
 import io
+import re
 import warnings
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -81,6 +83,20 @@ def beside(path: Path, name: str) -> Path:
     if not other.is_file():
         raise Unusable(f"it refers to {name.strip()!r}, which is missing; keep the files together")
     return other
+
+
+def parse_xml(text: bytes) -> ElementTree.Element:
+    """Parse XML that defines no entities, since they can unpack to any size."""
+    if b"<!ENTITY" in text:
+        raise Unusable("it defines XML entities, which are unsupported; write their values out")
+    # `without_mark` has already turned a wide encoding into UTF-8.
+    text = re.sub(
+        rb"""^<\?xml[^>]*["']utf-?(16|32)[^>]*>""", b"", text.strip(b" \t\r\n\x1a"), flags=re.I
+    )
+    try:
+        return ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise Unusable(f"it is truncated, or is not valid XML ({error})") from None
 
 
 def numbers(text: bytes, dtype: DTypeLike = float) -> np.ndarray:
