@@ -1,8 +1,10 @@
 """The facets of all parts of a mesh, in the numbering of the file's points."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .checks import orientations, place
 from .source import Unusable
@@ -59,8 +61,6 @@ class Facets:
     ----------
     keys : ndarray, shape (sides, width)
         The `set_keys` of the sides.
-    labels : ndarray, shape (sides,)
-        Equal for the two sides of one facet.
     named_sides : list of ndarray, shape (2, facets)
         The sides that each of `named` coincides with, or -1.
     """
@@ -79,22 +79,30 @@ class Facets:
         side = np.concatenate(outward).astype(np.int64)
         every = np.concatenate(keys + [set_keys(corners, width) for corners in named])
         first, labels = distinct_rows(every)
-        self.keys, self.labels = every[: len(side)], labels[: len(side)]
+        self.keys, own = every[: len(side)], labels[: len(side)]
 
         sides = np.full((2, len(first)), -1)
-        sides[side, self.labels] = np.arange(len(side))
-        overlapping = sides[side, self.labels] != np.arange(len(side))
+        sides[side, own] = np.arange(len(side))
+        overlapping = sides[side, own] != np.arange(len(side))
         if overlapping.any():
             key = self.keys[overlapping.argmax()]
             raise Unusable(
                 f"it is tangled: two cells overlap at the facet at {place(points[key[key >= 0]])}; "
                 "repair or optimise the mesh"
             )
-        self.outer = np.flatnonzero((sides < 0).any(axis=0)[self.labels])
+        self._outer = sides.min(axis=0)[own] < 0
+        self._point_count = len(points)
         ends = np.cumsum([len(side)] + [len(corners) for corners in named])
         self.named_sides = [sides[:, labels[a:b]] for a, b in zip(ends, ends[1:], strict=False)]
 
+    @cached_property
+    def _outer_sides_at(self) -> csr_array:
+        """A row for each point and a column for each side on the boundary of the domain."""
+        sides, slots = np.nonzero((self.keys >= 0) & self._outer[:, None])
+        entries = np.ones(len(sides), bool), (self.keys[sides, slots], sides)
+        return csr_array(entries, shape=(self._point_count, len(self.keys)))
+
     def spanned_by(self, nodes: np.ndarray) -> np.ndarray:
         """Return the sides on the boundary of the domain whose vertices are all in `nodes`."""
-        keys = self.keys[self.outer]
-        return self.outer[(np.isin(keys, nodes) | (keys < 0)).all(axis=1)]
+        sides, hits = np.unique(self._outer_sides_at[np.unique(nodes)].indices, return_counts=True)
+        return sides[hits == (self.keys[sides] >= 0).sum(axis=1)]

@@ -85,11 +85,11 @@ def meshed_part(deck: list[Card]) -> tuple[list[Card], list[Card], Card | None]:
     if len(meshed) > 1 or len(instances) > 1:
         raise Unusable("it has several meshed parts or instances; merge them into one")
     instance = instances[0] if instances else None
-    name = instance.options["NAME"].upper() if instance else None
+    label = instance.options["NAME"].upper() if instance else None
     about = [
         card
         for card in outside
-        if card.keyword == "SURFACE" or card.options.get("INSTANCE", b"").upper() == name
+        if card.keyword == "SURFACE" or card.options.get("INSTANCE", b"").upper() == label
     ]
     return meshed[0], about, instance
 

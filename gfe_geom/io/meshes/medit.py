@@ -8,11 +8,10 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 from meshio.medit._medit_internal import medit_codes
 
 from .raw import RawMesh, node_count
-from .source import TRUNCATED, Cursor, Limit, Unusable, numbers, unix_lines, whole
+from .source import TRUNCATED, ByteOrder, Cursor, Limit, Unusable, numbers, unix_lines, whole
 
 _KINDS = {
     "edges": "line",
@@ -30,7 +29,7 @@ _KINDS = {
 }
 _ANY_CELLS = re.compile(rf"({'|'.join(_KINDS)}|pyramids|polygons|polyhedra)([pq]\d)?(ordering)?")
 _KEYWORD = re.compile(rb"(?<!\S)(?!(?:nan|inf)\s)([a-z]\w*)", re.IGNORECASE)
-_BYTE_ORDERS = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}
+_BYTE_ORDERS: dict[bytes, ByteOrder] = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}
 
 
 def read(data: bytes, path: Path, limit: Limit) -> RawMesh:

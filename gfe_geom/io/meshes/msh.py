@@ -14,7 +14,17 @@ from meshio.gmsh import gmsh_to_meshio_type
 from meshio.gmsh.common import _gmsh_to_meshio_order
 
 from .raw import Numbering, RawMesh, node_count
-from .source import TRUNCATED, Cursor, Limit, Unusable, decode_name, numbers, unix_lines, whole
+from .source import (
+    TRUNCATED,
+    ByteOrder,
+    Cursor,
+    Limit,
+    Unusable,
+    decode_name,
+    numbers,
+    unix_lines,
+    whole,
+)
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)[ \t]+([01])[ \t]+([48])[ \t]*(?:\r\n|\r|\n)")
 _SECTION = re.compile(rb"\$(\w+)[ \t]*\r?\n")
@@ -62,7 +72,7 @@ class _File:
     def __init__(self, data: bytes, header: re.Match[bytes], limit: Limit) -> None:
         self.binary = header[2] == b"1"
         self.size_t = "u" + header[3].decode()
-        self.order = ">" if data.startswith(b"\0\0\0\1", header.end()) else "<"
+        self.order: ByteOrder = ">" if data.startswith(b"\0\0\0\1", header.end()) else "<"
         self.sections = _sections(data if self.binary else unix_lines(data))
         self.limit = limit
         self.mesh = RawMesh()

@@ -5,12 +5,14 @@ import io
 import re
 import warnings
 from pathlib import Path
+from typing import Literal
 from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 TRUNCATED = "it is truncated or damaged"
+ByteOrder = Literal["<", ">"]
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _WIDE_ENCODINGS = {
@@ -133,7 +135,7 @@ def whole(values: np.ndarray) -> np.ndarray:
 class Cursor:
     """Reads runs of numbers from binary data, or from text that `numbers` has parsed."""
 
-    def __init__(self, data: bytes | np.ndarray, limit: Limit, order: str = "<") -> None:
+    def __init__(self, data: bytes | np.ndarray, limit: Limit, order: ByteOrder = "<") -> None:
         self.data, self.limit, self.order = data, limit, order
         self.position = 0
 

@@ -13,7 +13,7 @@ from .raw import RawMesh, tag_array
 from .source import TRUNCATED, Cursor, Limit, Unusable, numbers, unix_lines, whole
 from .vtk_cells import add_cells
 
-_HEADER = re.compile(rb"\s*#\s*vtk[^\r\n]*(?:\r\n|\r|\n)[^\r\n]*\s+(ASCII|BINARY)\s", re.I)
+_HEADER = re.compile(rb"\s*#\s*vtk[^\r\n]*(?:\r\n|\r|\n)[^\r\n]*+\s++(ASCII|BINARY)\s", re.I)
 _LINE = re.compile(rb"\s*([^\n]*)\n?")
 # Text arrays end at a keyword, or at the line "name components tuples type" of the next field.
 _TITLE = re.compile(
@@ -22,7 +22,14 @@ _TITLE = re.compile(
 _BLANK_LINE = re.compile(rb"\n[ \t\r]*\n|\Z")
 _SIZES = {"char": 1, "short": 2, "int": 4, "long": 8, "vtkidtype": 4}
 _CELL_LISTS = {"CELLS": 0, "VERTICES": 2, "LINES": 4, "POLYGONS": 7, "TRIANGLE_STRIPS": 6}
-_COMPONENTS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6, "GLOBAL_IDS": 1}
+_COMPONENTS = {
+    "VECTORS": 3,
+    "NORMALS": 3,
+    "TENSORS": 9,
+    "TENSORS6": 6,
+    "GLOBAL_IDS": 1,
+    "PEDIGREE_IDS": 1,
+}
 
 
 def read(data: bytes, path: Path, limit: Limit) -> RawMesh:
@@ -127,13 +134,26 @@ class _File:
             raise Unusable(f"{TRUNCATED}: its list of cells does not have the size it announces")
         return np.array(starts) - np.arange(count + 1), np.delete(values, starts[:-1])
 
+    def skip_strings(self, count: int) -> None:
+        """A string is a line, or follows its length, whose first two bits say how long that is."""
+        for _ in range(count):
+            if self.binary:
+                width = 8 >> (self.data[self.position] >> 6)
+                length = int.from_bytes(self.data[self.position : self.position + width])
+                self.position += width + length % 2 ** (8 * width - 2)
+            else:
+                self.position = self.data.index(b"\n", self.position) + 1
+
     def fields(self, count: int) -> dict[str, np.ndarray]:
         arrays = {}
         for _ in range(count):
             words = self.line()
             if words != ["NULL_ARRAY"]:
                 name, components, tuples, type_name = words
-                arrays[name] = self.array(int(components) * int(tuples), type_name)
+                if type_name.lower() in ("string", "utf8_string"):
+                    self.skip_strings(int(components) * int(tuples))
+                else:
+                    arrays[name] = self.array(int(components) * int(tuples), type_name)
         return arrays
 
     def cell_data(self, words: list[str]) -> dict[str, np.ndarray]:
@@ -152,7 +172,7 @@ class _File:
                 target.update(self.fields(int(words[2])))
             elif key == "SCALARS":
                 self.optional("LOOKUP_TABLE")
-                target[words[1]] = self.array(count * int((*words, 1)[3]), words[2])
+                target[words[1]] = self.array(count * int([*words, "1"][3]), words[2])
             elif key in _COMPONENTS:
                 self.array(count * _COMPONENTS[key], words[2])
             elif key == "TEXTURE_COORDINATES":

@@ -17,7 +17,7 @@ import numpy as np
 
 from .facets import distinct_rows
 from .raw import RawMesh, tag_array
-from .source import TRUNCATED, Cursor, Limit, Unusable, numbers, parse_xml, whole
+from .source import TRUNCATED, ByteOrder, Cursor, Limit, Unusable, numbers, parse_xml, whole
 from .vtk_cells import add_cells
 
 _APPENDED = re.compile(rb"<AppendedData([^<>]*)>\s*_")
@@ -75,7 +75,7 @@ class _File:
             self.appended, self.raw = data[start.end() : end], b"raw" in start[1]
             data = data[: start.start()] + data[end + len(b"</AppendedData>") :]
         self.root = parse_xml(data)
-        self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self.order: ByteOrder = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self.size_t = self.root.get("header_type", "UInt32").lower()
         self.compressor = self.root.get("compressor")
         starts = {int(item.attrib["offset"]) for item in self.root.iterfind(".//*[@offset]")}

@@ -16,7 +16,7 @@ from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
 
 from .facets import distinct_rows
 from .raw import Names, RawMesh, node_count, tag_array
-from .source import TRUNCATED, Cursor, Limit, Unusable, beside, numbers, parse_xml, whole
+from .source import TRUNCATED, ByteOrder, Cursor, Limit, Unusable, beside, numbers, parse_xml, whole
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
 _POLYGONS = {3: "triangle", 4: "quad"}
@@ -136,7 +136,7 @@ class _File:
             values = numbers(text.encode())
         elif storage == "BINARY":
             code = _NUMBER_TYPES[item.get("DataType", item.get("NumberType", "Float")).lower()]
-            order = ">" if item.get("Endian") == "Big" else "<"
+            order: ByteOrder = ">" if item.get("Endian") == "Big" else "<"
             cursor = Cursor(self.limit.read(beside(self.path, text)), self.limit, order)
             cursor.take(int(item.get("Seek", 0)), "V1")
             values = cursor.take(count, f"{code}{int(item.get('Precision', 4))}")
