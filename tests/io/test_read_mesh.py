@@ -366,3 +366,21 @@ _Load_S2, S2
     assert set(mesh.boundaries) == {"Set-1", "Load"}
     np.testing.assert_allclose(corners(mesh, "Set-1").mean(axis=1), [[9.5], [0]], atol=1e-14)
     np.testing.assert_allclose(corners(mesh, "Load").mean(axis=1), [[9.5], [3]], atol=1e-14)
+
+
+def test_abaqus_faces_of_a_house(tmp_path):
+    """A unit cube under a roof whose ridge runs along y, with a tetrahedron on one gable."""
+    cube = ["0,0,0", "1,0,0", "1,1,0", "0,1,0", "0,0,1", "1,0,1", "1,1,1", "0,1,1"]
+    nodes = enumerate([*cube, ".5,0,2", ".5,1,2", ".5,-1,1"], start=1)
+    (tmp_path / "a.inp").write_text(
+        "*Node\n"
+        + "".join(f"{label},{x}\n" for label, x in nodes)
+        + "*Element,type=C3D8R\n1,1,2,3,4,5,6,7,8\n*Element,type=C3D6\n2,5,9,6,8,10,7\n"
+        + "*Element,type=C3D4\n3,5,6,9,11\n*Surface,name=ceiling\n1,S2\n"
+        + "*Surface,name=gable\n3,S1\n*Surface,name=east\n1,S4\n2,S4\n3,S3\n"
+    )
+    tet, cube, roof = meshes = parts(tmp_path / "a.inp")
+    assert [area([mesh]) for mesh in meshes] == pytest.approx([1 / 6, 1, 1 / 2])
+    assert all((corners(mesh, "ceiling")[2] == 1).all() for mesh in (cube, roof))
+    assert all((corners(mesh, "gable")[1] == 0).all() for mesh in (tet, roof))
+    assert all((corners(mesh, "east")[0] >= 0.5).all() for mesh in meshes)

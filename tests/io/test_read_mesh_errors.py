@@ -88,6 +88,7 @@ def test_damage_raises_nothing_else(tmp_path_factory, samples, name, seed):
         ("a.mesh", "MFEM mesh v1.0", "not in Medit"),
         ("a.vtk", VTK.format("STRUCTURED_POINTS"), "unstructured grid"),
         ("a.vtu", '<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "entities"),
+        ("a.vtu", "<!-- côté --><a/>", "save it as UTF-8"),
         ("a.xdmf", XDMF.format(3), "'a.h5', which is missing"),
         ("a.inp", "*Include, input=a.inp", "includes itself"),
         ("a.inp", "*Node\n1,0,0\n*Ngen\n1,5", "NGEN is unsupported"),

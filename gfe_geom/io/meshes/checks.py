@@ -78,6 +78,9 @@ def orientations(mesh: Any) -> np.ndarray:
     samples, corners = _samples(element), mesh.t.shape[0]
     gradients = np.array([element.lbasis(samples, i)[1] for i in range(len(element.doflocs))])
     nodes = mesh.t if len(gradients) == corners else mesh.dofs.element_dofs
+    remedy = "repair or optimise the mesh"
+    if len(gradients) > corners:
+        remedy += " (in Gmsh, set Mesh.HighOrderOptimize)"
     signs = np.empty(mesh.nelements, np.int8)
     step = 2**17 // samples.shape[1]
     for start in range(0, mesh.nelements, step):
@@ -98,6 +101,6 @@ def orientations(mesh: Any) -> np.ndarray:
         ):
             if bad.any():
                 where = place(x[:, :corners, bad.argmax()].T)
-                raise Unusable(f"the cell at {where} is {fault}; repair or optimise the mesh")
+                raise Unusable(f"the cell at {where} is {fault}; {remedy}")
         signs[start : start + step] = np.where(positive, 1, -1)
     return signs

@@ -98,6 +98,8 @@ def parse_xml(text: bytes) -> ElementTree.Element:
     try:
         return ElementTree.fromstring(text)
     except ElementTree.ParseError as error:
+        if text.decode(errors="ignore").encode() != text:
+            raise Unusable(f"it is damaged or not UTF-8 ({error}); save it as UTF-8") from None
         raise Unusable(f"it is truncated, or is not valid XML ({error})") from None
 
 
