@@ -1,0 +1,58 @@
+"""Finite elements for fields with values on a Riemannian manifold."""
+
+# ruff: noqa: E402
+from gfe_geom._quiet import import_geomstats as _import_geomstats
+
+_import_geomstats()
+
+from gfe_geom import models
+from gfe_geom._threads import set_num_threads
+from gfe_geom.exceptions import ConvergenceError, IllPosedError
+from gfe_geom.forms.fields import Context, Field
+from gfe_geom.forms.form import Energy, Residual, mass_matrix
+from gfe_geom.interpolation.bundle import bundle_log, bundle_mean
+from gfe_geom.io.meshes import read_mesh
+from gfe_geom.solvers.continuation import continuation
+from gfe_geom.solvers.eigen import eigenmodes
+from gfe_geom.solvers.evolve import evolve, gradient_flow
+from gfe_geom.solvers.fixed import Dirichlet
+from gfe_geom.solvers.minimize import minimize
+from gfe_geom.solvers.newton import solve
+from gfe_geom.solvers.result import Iteration, Result
+from gfe_geom.spaces.error_norms import Errors, errors
+from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.spaces.space import GFESpace
+from gfe_geom.spaces.variations import TestFunction, TestSpace
+from gfe_geom.spaces.well_posedness import WellPosedness, well_posedness
+
+__all__ = [
+    "Context",
+    "ConvergenceError",
+    "Dirichlet",
+    "Energy",
+    "Errors",
+    "Field",
+    "GFEFunction",
+    "GFESpace",
+    "IllPosedError",
+    "Iteration",
+    "Residual",
+    "Result",
+    "TestFunction",
+    "TestSpace",
+    "WellPosedness",
+    "bundle_log",
+    "bundle_mean",
+    "continuation",
+    "eigenmodes",
+    "errors",
+    "evolve",
+    "gradient_flow",
+    "mass_matrix",
+    "minimize",
+    "models",
+    "read_mesh",
+    "set_num_threads",
+    "solve",
+    "well_posedness",
+]

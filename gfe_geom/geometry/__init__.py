@@ -1,0 +1,1 @@
+"""What we need of a geomstats manifold: frames, two-point derivatives and kernels."""

@@ -1,0 +1,185 @@
+"""What the rest of the package needs of a manifold.
+
+Points and tangent vectors are *packed* here: rows of `size` real numbers, ``(k, A)``. A *step* is
+a tangent vector in an orthonormal frame, ``(k, dim)``.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import autograd.numpy as anp
+import numpy as np
+
+from gfe_geom._typing import Array, Manifold, Traced
+from gfe_geom.geometry.differences import Differences
+
+OFF_MANIFOLD = 1e-6  # admits data that went through single precision
+EPSILON = float(np.finfo(float).eps)
+
+
+class Tangents(ABC):
+    """The tangent spaces at a batch of points."""
+
+    points: Array
+
+    @cached_property
+    def frames(self) -> Array:
+        """Orthonormal bases, ``(k, dim, A)``."""
+        return self._frames()
+
+    @cached_property
+    def coframes(self) -> Array:
+        """Rows that take a tangent vector to its step, ``(k, dim, A)``."""
+        frames = self.frames
+        orthogonal, triangular = np.linalg.qr(frames.mT)
+        return np.linalg.solve(triangular, orthogonal.mT)
+
+    def vectors(self, steps: Array) -> Array:
+        """Packed tangent vectors from steps."""
+        return np.einsum("ka,kaA->kA", steps, self.frames)
+
+    def steps(self, vectors: Array) -> Array:
+        """Steps from packed tangent vectors."""
+        return np.einsum("kaA,kA->ka", self.coframes, vectors)
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The distance over which geodesics bend noticeably, ``(k,)``."""
+        return np.ones(len(self.points))
+
+    @property
+    def straight(self) -> bool:
+        """Whether geodesics are straight lines, so that the manifold sets no unit of length."""
+        return False
+
+    def check_cells(self, cells: Array) -> None:  # noqa: B027
+        """Raise `PointError` for a row of `cells`, ``(k, m)``, that no continuous field fits.
+
+        Rows are indices of points. Without a cut locus there is no such row.
+        """
+
+    @cached_property
+    def accelerations(self) -> Array:
+        """The second derivative of exp at zero, ``(k, A, dim, dim)``."""
+
+        def sample(offsets: Array, step: Array, _: Array | None) -> Array:
+            return np.stack([self.exp(step[:, None] * offset) for offset in offsets], axis=1)
+
+        dim = self.frames.shape[1]
+        fine, coarse = (Differences(sample, dim, k * self.lengths, 1e-10).hessian() for k in (1, 2))
+        return (4 * fine - coarse) / 3
+
+    @abstractmethod
+    def _frames(self) -> Array: ...
+
+    @abstractmethod
+    def exp(self, steps: Array) -> Array:
+        """The ends of the geodesics, on the manifold to rounding."""
+
+    @abstractmethod
+    def log(self, targets: Array) -> Array:
+        """The steps that lead to `targets`."""
+
+
+class Metric(ABC):
+    """The metric inside a form, differentiable by autograd in `value`, the packed point.
+
+    Vectors have the shape ``(A, e, G, L)``, where ``e`` is 1 or the domain's dimension.
+    """
+
+    def __init__(self, value: Traced) -> None:
+        self.value = value[:, None]
+
+    @abstractmethod
+    def inner(self, a: Traced, b: Traced) -> Traced:
+        """⟨a, b⟩, of shape ``(e, G, L)``."""
+
+    @abstractmethod
+    def covariant(self, direction: Traced, vector: Traced, derivative: Traced) -> Traced:
+        """The covariant derivative of `vector` along `direction`, given its plain `derivative`."""
+
+
+class Geometry(ABC):
+    """A geomstats manifold with its metric.
+
+    Attributes
+    ----------
+    path : str
+        ``"compiled"`` or ``"generic"``.
+    curvature_bound : float or None
+        An upper bound of the sectional curvature, where one is known.
+    noise : float
+        The relative error of the first derivatives that rules work out on this geometry.
+    """
+
+    path = "compiled"
+    curvature_bound: float | None = None
+    noise = EPSILON
+    is_complex = False
+
+    def __init__(self, manifold: Manifold) -> None:
+        self.manifold = manifold
+        self.shape: tuple[int, ...] = tuple(manifold.shape)
+        self.dim: int = int(manifold.dim)
+
+    @property
+    def real_shape(self) -> tuple[int, ...]:
+        """The shape of a point, with a first axis for real and imaginary part if it is complex."""
+        return (2, *self.shape) if self.is_complex else self.shape
+
+    @property
+    def size(self) -> int:
+        """The number A of reals in a packed point."""
+        return math.prod(self.real_shape)
+
+    def pack(self, points: Array) -> Array:
+        """``(k, *shape)`` to ``(k, A)``."""
+        if self.is_complex:
+            points = np.stack([np.real(points), np.imag(points)], axis=1)
+        return np.reshape(np.real(points), (len(points), self.size))
+
+    def unpack(self, packed: Array) -> Array:
+        """``(k, A, ...)`` to ``(k, *shape, ...)``."""
+        points = packed.reshape(len(packed), *self.real_shape, *packed.shape[2:])
+        return points[:, 0] + 1j * points[:, 1] if self.is_complex else points
+
+    @abstractmethod
+    def contains(self, points: Array) -> Array:
+        """Which of the finite packed `points` lie on the manifold, ``(k,)``."""
+
+    @abstractmethod
+    def at(self, points: Array) -> Tangents:
+        """The tangent spaces at packed `points`."""
+
+    @abstractmethod
+    def metric(self, value: Traced, derivatives: int) -> Metric:
+        """The metric at `value`, ``(A, G, L)``, right to this many derivatives in it."""
+
+
+def dot(a: Traced, b: Traced) -> Traced:
+    """The Euclidean product over the first axis."""
+    return anp.sum(a * b, axis=0)
+
+
+def as_matrix(packed: Traced) -> Traced:
+    """``(n², ...)`` to ``(n, n, ...)``."""
+    n = math.isqrt(packed.shape[0])
+    return anp.reshape(packed, (n, n, *packed.shape[1:]))
+
+
+def as_packed(matrix: Traced) -> Traced:
+    """``(n, n, ...)`` to ``(n², ...)``."""
+    return anp.reshape(matrix, (-1, *matrix.shape[2:]))
+
+
+def product(a: Traced, b: Traced) -> Traced:
+    """The product of matrices whose components come first."""
+    return anp.sum(a[:, :, None] * b[None], axis=1)
+
+
+def has_metric(manifold: Manifold, kind: type) -> bool:
+    """Whether `manifold` has a metric of exactly this class, with none of its methods replaced."""
+    metric = getattr(manifold, "metric", None)
+    replaced = {"exp", "log", "inner_product"} & set(getattr(metric, "__dict__", ()))
+    return type(metric) is kind and not replaced

@@ -1,0 +1,89 @@
+"""The two-point function of any manifold, by differences of its log in normal coordinates."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gfe_geom._typing import Array
+from gfe_geom.exceptions import PointError
+from gfe_geom.geometry.differences import Differences
+from gfe_geom.geometry.two_point import Anchors, TwoPoint
+
+if TYPE_CHECKING:
+    from gfe_geom.geometry.generic import GenericTangents
+
+
+def refuse_seams(bend: Array, frames: Array, lengths: Array) -> None:
+    """Raise where q″, ``(N, ..., A)``, is so large that its stencil must have crossed a jump."""
+    size = np.abs(bend).reshape(len(bend), -1).max(axis=1) * lengths
+    jumps = size > 1e3 * np.abs(frames).max(axis=(1, 2))
+    if jumps.any():
+        raise PointError(
+            jumps.argmax(), "the manifold's coordinates jump there, so they have no derivative"
+        )
+
+
+class DifferencedTwoPoint(TwoPoint):
+    """ℓ(s, t) is the log as geomstats returns it, in the fixed coframe of q."""
+
+    tangents: "GenericTangents"
+
+    def __init__(self, tangents: "GenericTangents", anchors: Anchors) -> None:
+        self.tangents, self.anchors, self.calls = tangents, anchors, tangents.calls
+        self.n = tangents.geometry.dim
+        self.logs = self.calls.log(tangents.points[:, None], anchors.values) @ tangents.coframes.mT
+        self._moved: tuple[bytes, Array] = (b"", anchors.values)
+
+    # Built on demand, since a stored bound method would keep large arrays alive in a cycle.
+    @property
+    def _log(self) -> Differences:
+        return self.tangents.geometry.differences(self._sample, 2 * self.n, self.anchors.lengths)
+
+    @property
+    def _chart(self) -> Differences:
+        return self.tangents.geometry.differences(self.tangents.chart, self.n, self.anchors.lengths)
+
+    def _sample(self, offsets: Array, step: Array, shift: Array | None) -> Array:
+        s, which_s = np.unique(offsets[:, : self.n], axis=0, return_inverse=True)
+        t, which_t = np.unique(offsets[:, self.n :], axis=0, return_inverse=True)
+        points = self.tangents.chart(s, step, shift)[:, which_s.ravel(), None]
+        logs = self.calls.log(points, self._nodes(t, step)[:, which_t.ravel()])
+        return logs @ self.tangents.coframes.mT[:, None]
+
+    def _nodes(self, offsets: Array, step: Array) -> Array:
+        """The moved nodal values, ``(N, K, m, A)``, which all shifts of one stencil share."""
+        values = self.anchors.values[:, None]
+        if not offsets.any():
+            return values
+        key = offsets.tobytes() + step.tobytes()
+        if key != self._moved[0]:
+            vectors = np.einsum("n,ka,nmaA->nkmA", step, offsets, self.anchors.frames)
+            self._moved = key, self.calls.exp(values, vectors)
+        return self._moved[1]
+
+    def by_point(self, rough: bool = False) -> Array:
+        return self._log.gradient(slice(self.n), rough)
+
+    def by_node(self) -> Array:
+        return self._log.gradient(slice(self.n, None))
+
+    def along(self, slopes: Array) -> Array:
+        return self._log.gradient_along(slopes).swapaxes(1, 2)
+
+    def second(self, slopes: Array, nu: Array, mu: Array) -> tuple[Array, Array]:
+        second, third = self._log.hessian_along(slopes)
+        total = np.einsum("nma,nmaxy->nmxy", nu, second) + np.einsum("nmka,nkmaxy->nmxy", mu, third)
+        return total, np.einsum("nmka,nmaxy->nmkxy", mu, second[..., : self.n, :])
+
+    def bend(self, slopes: Array) -> Array:
+        bend = self._chart.gradient_along(slopes).mT
+        speed = np.abs(slopes).max(axis=(1, 2)) + 1e-300
+        refuse_seams(bend, self.tangents.frames, self.anchors.lengths / speed)
+        return bend
+
+    def chart_second(self, slopes: Array, g: Array) -> Array:
+        second, third = self._chart.hessian_along(slopes)
+        refuse_seams(second, self.tangents.frames, self.anchors.lengths)
+        total = np.einsum("nkA,nAxy->nkxy", g, second)
+        total[:, 0] += np.einsum("nkA,nkAxy->nxy", g[:, 1:], third)
+        return total

@@ -1,0 +1,132 @@
+"""Smooth maps P from Rᵂ to packed points, with the derivatives that assembly needs.
+
+`w` has the shape ``(N, W)`` and its gradient `dw` the shape ``(N, d, W)``.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import autograd.numpy as anp
+import numpy as np
+from autograd import elementwise_grad, make_vjp
+
+from gfe_geom._threads import tracing
+from gfe_geom._typing import Array, Traced
+
+
+class SmoothMap(ABC):
+    @abstractmethod
+    def __call__(self, w: Array) -> Array:
+        """P(w), ``(N, A)``."""
+
+    @abstractmethod
+    def jacobian(self, w: Array) -> Array:
+        """P′, ``(N, A, W)``."""
+
+    @abstractmethod
+    def jacobian_slope(self, w: Array, dw: Array) -> Array:
+        """P″[dwₖ], ``(N, d, A, W)``."""
+
+    @abstractmethod
+    def second(self, w: Array, dw: Array, g: Array) -> Array:
+        """g₀·P″ + Σ gₖ·P‴[dwₖ], then each gₖ·P″, ``(N, 1 + d, W, W)``, for g ``(N, 1 + d, A)``."""
+
+
+class ClosedFormMap(SmoothMap):
+    """A map whose derivatives are known as whole tensors."""
+
+    @abstractmethod
+    def derivative(self, w: Array, order: int) -> Array:
+        """The derivative, ``(N, A, W, …, W)``."""
+
+    def __call__(self, w: Array) -> Array:
+        return self.derivative(w, 0)
+
+    def jacobian(self, w: Array) -> Array:
+        return self.derivative(w, 1)
+
+    def jacobian_slope(self, w: Array, dw: Array) -> Array:
+        return np.einsum("nAij,nkj->nkAi", self.derivative(w, 2), dw)
+
+    def second(self, w: Array, dw: Array, g: Array) -> Array:
+        out = np.einsum("nkA,nAij->nkij", g, self.derivative(w, 2))
+        out[:, 0] += np.einsum("nAl,nAijl->nij", g[:, 1:].mT @ dw, self.derivative(w, 3))
+        return out
+
+
+class LinearMap(ClosedFormMap):
+    """P(w) = B w."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+
+    def derivative(self, w: Array, order: int) -> Array:
+        if order == 0:
+            return w @ self.matrix.T
+        constant = self.matrix if order == 1 else np.zeros(())
+        return np.broadcast_to(constant, (len(w), len(self.matrix), *[w.shape[1]] * order))
+
+
+class QuadraticMap(SmoothMap):
+    """P(w) = B(w, w), for a tensor B ``(A, W, W)`` that is symmetric in its last two axes."""
+
+    def __init__(self, tensor: Array) -> None:
+        self.tensor = tensor
+
+    def __call__(self, w: Array) -> Array:
+        return np.einsum("nAi,ni->nA", self.jacobian(w), w) / 2
+
+    def jacobian(self, w: Array) -> Array:
+        return np.tensordot(w, 2 * self.tensor, (-1, -1))
+
+    def jacobian_slope(self, w: Array, dw: Array) -> Array:
+        return self.jacobian(dw)
+
+    def second(self, w: Array, dw: Array, g: Array) -> Array:
+        return np.tensordot(g, 2 * self.tensor, 1)
+
+
+class AutogradMap(SmoothMap):
+    """A map from ``(N, A)`` to ``(N, A)``, written with autograd.
+
+    Only reverse mode is used, because autograd has no forward mode for most of linear algebra.
+    """
+
+    def __init__(self, function: Callable[[Traced], Traced]) -> None:
+        self.function = function
+
+    def __call__(self, w: Array) -> Array:
+        with tracing:
+            return np.asarray(self.function(w))
+
+    def jacobian(self, w: Array) -> Array:
+        return _rows(self.function, w)
+
+    def jacobian_slope(self, w: Array, dw: Array) -> Array:
+        def slope(point: Traced, direction: Array) -> Traced:
+            pull_back = make_vjp(self.function)(point)[0]
+            return elementwise_grad(lambda g: pull_back(g) * direction)(np.zeros_like(w))
+
+        directions = dw.swapaxes(0, 1)
+        return np.stack([_rows(lambda p, e=e: slope(p, e), w) for e in directions], axis=1)  # type: ignore[misc]
+
+    def second(self, w: Array, dw: Array, g: Array) -> Array:
+        def pulled(k: int) -> Callable[[Traced], Traced]:
+            return elementwise_grad(lambda point: self.function(point) * g[:, k])
+
+        def slopes(point: Traced) -> Traced:
+            return sum(pulled(k + 1)(point) * dw[:, k] for k in range(dw.shape[1]))
+
+        def gradient(point: Traced) -> Traced:
+            return pulled(0)(point) + elementwise_grad(slopes)(point)
+
+        functions = [gradient, *map(pulled, range(1, g.shape[1]))]
+        return np.stack([_rows(function, w) for function in functions], axis=1)
+
+
+def _rows(function: Callable[[Traced], Traced], w: Array) -> Array:
+    """The Jacobian ``(N, A, W)`` of a function that acts point by point."""
+    with tracing:
+        pull_back, value = make_vjp(lambda point: function(point) + 0 * anp.sum(point))(w)
+    units = np.eye(value.shape[1])
+    return np.stack([pull_back(np.broadcast_to(unit, value.shape)) for unit in units], axis=1)

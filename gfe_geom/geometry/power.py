@@ -1,0 +1,111 @@
+"""Mⁿ as a geomstats `ProductManifold` that calls M once for all its factors."""
+
+from typing import Any
+
+import numpy as np
+from geomstats.geometry.manifold import Manifold as GeomstatsManifold
+from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
+from geomstats.geometry.riemannian_metric import RiemannianMetric
+
+from gfe_geom._typing import Array, Manifold
+
+
+class PowerManifold(ProductManifold):
+    """The same points and results as ``ProductManifold([base] * n)``, with no loop over n."""
+
+    def __init__(self, base: Manifold, n: int, equip: bool = True) -> None:
+        self.base = base
+        self.factors = (base,) * n
+        self._cum_index, self._pool_outputs, self._has_mixed_fields = None, True, False
+        GeomstatsManifold.__init__(self, n * base.dim, (n, *base.shape), base.intrinsic, equip)
+
+    @staticmethod
+    def default_metric() -> type:
+        return PowerMetric
+
+    @property
+    def embedding_space(self) -> "PowerManifold":
+        ambient = getattr(self.base, "embedding_space", self.base)
+        return PowerManifold(ambient, len(self.factors), equip=False)
+
+    def each(self, function: Any, *arrays: Array | None, **options: Any) -> Array:
+        """`function` of M on all factors of all points, with the axes ``(..., n)`` in front."""
+        given = np.broadcast_arrays(*(array for array in arrays if array is not None))
+        if given[0].shape[-self.point_ndim :] != self.shape:
+            raise ValueError(f"Points have the shape {self.shape}, not {given[0].shape}.")
+        leading = given[0].shape[: given[0].ndim - len(self.base.shape)]
+        result = np.asarray(function(*(a.reshape(-1, *self.base.shape) for a in given), **options))
+        return result.reshape(*leading, *result.shape[1:])
+
+    def belongs(self, point: Array, atol: float = 1e-12) -> Any:
+        if np.shape(point)[-self.point_ndim :] != self.shape:
+            return np.zeros(np.shape(point)[: -self.point_ndim], bool)
+        return self.each(self.base.belongs, point, atol=atol).all(axis=-1)
+
+    def is_tangent(
+        self, vector: Array, base_point: Array | None = None, atol: float = 1e-12
+    ) -> Any:
+        return self.each(self.base.is_tangent, vector, base_point, atol=atol).all(axis=-1)
+
+    def to_tangent(self, vector: Array, base_point: Array | None = None) -> Array:
+        return self.each(self.base.to_tangent, vector, base_point)
+
+    def projection(self, point: Array) -> Array:
+        return self.each(self.base.projection, point)
+
+    def regularize(self, point: Array) -> Array:
+        return self.each(self.base.regularize, point)
+
+    def random_point(self, n_samples: int = 1, bound: float = 1.0) -> Array:
+        points = self.base.random_point(n_samples * len(self.factors), bound)
+        return np.reshape(points, self.shape if n_samples == 1 else (n_samples, *self.shape))
+
+    def random_tangent_vec(self, base_point: Array, n_samples: int = 1) -> Array:
+        return GeomstatsManifold.random_tangent_vec(self, base_point, n_samples)
+
+
+class PowerMetric(ProductRiemannianMetric):
+    def __init__(self, space: PowerManifold) -> None:
+        self.base, n = space.base.metric, len(space.factors)
+        self.factors = (self.base,) * n
+        self._cum_index, self._pool_outputs, self._has_mixed_fields = None, False, False
+        RiemannianMetric.__init__(self, space, tuple(n * count for count in self.base.signature))
+
+    def inner_product(
+        self, tangent_vec_a: Array, tangent_vec_b: Array, base_point: Array | None = None
+    ) -> Array:
+        vectors = tangent_vec_a, tangent_vec_b
+        return self._space.each(self.base.inner_product, *vectors, base_point).sum(axis=-1)
+
+    def squared_norm(self, vector: Array, base_point: Array | None = None) -> Array:
+        return self.inner_product(vector, vector, base_point)
+
+    def exp(self, tangent_vec: Array, base_point: Array) -> Array:
+        return self._space.each(self.base.exp, tangent_vec, base_point)
+
+    def log(self, point: Array, base_point: Array) -> Array:
+        return self._space.each(self.base.log, point, base_point)
+
+    def squared_dist(self, point_a: Array, point_b: Array) -> Array:
+        return self._space.each(self.base.squared_dist, point_a, point_b).sum(axis=-1)
+
+    def dist(self, point_a: Array, point_b: Array) -> Array:
+        return np.sqrt(self.squared_dist(point_a, point_b))
+
+    def geodesic(
+        self,
+        initial_point: Array,
+        end_point: Array | None = None,
+        initial_tangent_vec: Array | None = None,
+    ) -> Any:
+        if end_point is not None and initial_tangent_vec is None:
+            initial_tangent_vec = self.log(end_point, initial_point)
+        elif end_point is not None or initial_tangent_vec is None:
+            raise ValueError("Give either an end point or an initial tangent vector.")
+        velocity, ndim = initial_tangent_vec, self._space.point_ndim
+
+        def path(t: Any) -> Array:
+            points = [self.exp(time * velocity, initial_point) for time in np.atleast_1d(t)]
+            return np.stack(points, axis=-1 - ndim)
+
+        return path

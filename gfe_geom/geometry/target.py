@@ -1,0 +1,134 @@
+"""From the user's manifold to the geometry of each of its factors."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from geomstats.geometry.manifold import Manifold as GeomstatsManifold
+from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
+
+from gfe_geom._typing import Array, Manifold
+from gfe_geom.geometry import euclidean, projective, rotation_vectors, rotations, spd, spheres
+from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, has_metric
+from gfe_geom.geometry.generic import GenericGeometry
+
+KERNELS = (euclidean, spheres, projective, rotations, rotation_vectors, spd)
+
+
+def geometry_of(manifold: Manifold) -> Geometry:
+    """A compiled geometry where the manifold and its metric have one, and else the generic one."""
+    for module in KERNELS:
+        if (geometry := module.match(manifold)) is not None:
+            return geometry
+    return GenericGeometry(manifold)
+
+
+class Target:
+    """A manifold as a tree: a product has `children`, and `leaves` are all that are no products."""
+
+    def __init__(self, manifold: Manifold) -> None:
+        if not isinstance(manifold, GeomstatsManifold):
+            raise TypeError(
+                f"Expected a geomstats manifold, such as Hypersphere(2), not {manifold!r}."
+            )
+        if not hasattr(manifold, "metric"):
+            raise ValueError(
+                f"This {type(manifold).__name__} has no metric. Call its equip_with_metric first."
+            )
+        self.manifold = manifold
+        self.shape: tuple[int, ...] = tuple(int(length) for length in manifold.shape)
+        splits = isinstance(manifold, ProductManifold) and has_metric(
+            manifold, ProductRiemannianMetric
+        )
+        self.children = [Target(factor) for factor in manifold.factors] if splits else []
+        self.leaves: list[Geometry] = [leaf for child in self.children for leaf in child.leaves]
+        self.leaves = self.leaves or [geometry_of(manifold)]
+        self.dim = sum(leaf.dim for leaf in self.leaves)
+        self.slices = consecutive([leaf.dim for leaf in self.leaves])
+        self.child_leaves = consecutive([len(child.leaves) for child in self.children])
+
+    def split(self, points: Array) -> list[Array]:
+        """``(k, *shape)`` to the packed array of each leaf."""
+        flat = points.reshape(len(points), math.prod(self.shape))
+        parts = consecutive([math.prod(leaf.shape) for leaf in self.leaves])
+        return [
+            leaf.pack(flat[:, part].reshape(len(flat), *leaf.shape))
+            for leaf, part in zip(self.leaves, parts, strict=True)
+        ]
+
+    def join(self, packed: Sequence[Array]) -> Array:
+        """The packed ``(k, A, ...)`` of each leaf to ``(k, *shape, ...)``."""
+        count, rest = len(packed[0]), packed[0].shape[2:]
+        flat = [
+            leaf.unpack(array).reshape(count, math.prod(leaf.shape), *rest)
+            for leaf, array in zip(self.leaves, packed, strict=True)
+        ]
+        return np.concatenate(flat, axis=1).reshape(count, *self.shape, *rest)
+
+    def read(self, array: object, count: int, what: str, item: str = "node") -> list[Array]:
+        """Check that `array` holds `count` finite points or vectors, and return packed copies."""
+        try:
+            points = np.asarray(array)
+            is_complex = np.iscomplexobj(points)
+            points = points.astype(complex if is_complex else float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"The {what} must be an array of numbers: {error}") from None
+        if is_complex and not any(leaf.is_complex for leaf in self.leaves):
+            raise TypeError(f"The {what} are complex, but the manifold is real.")
+        if points.shape != (count, *self.shape):
+            raise ValueError(
+                f"The {what} have the shape {points.shape}. Expected {(count, *self.shape)}: "
+                f"one for each {item}, with the {item}s first."
+            )
+        if not np.isfinite(points).all():
+            index = np.nonzero(~np.isfinite(points))[0][0]
+            raise ValueError(f"The {what} are NaN or infinite at {item} {index}.")
+        return self.split(points)
+
+    def read_points(self, array: object, count: int, what: str, item: str = "node") -> list[Array]:
+        """Like `read`, and check that each lies on the manifold."""
+        packed = self.read(array, count, what, item)
+        for leaf, points in zip(self.leaves, packed, strict=True):
+            inside = leaf.contains(points)
+            if not inside.all():
+                index = inside.argmin()
+                shown = " ".join(np.array2string(leaf.unpack(points)[index], precision=7).split())
+                raise ValueError(
+                    f"The {what} leave the manifold at {item} {index}: {shown} is not a point of "
+                    f"{describe(leaf.manifold)}. Project them first, with manifold.projection."
+                )
+        return packed
+
+    def read_vectors(
+        self, array: object, points: list[Array], item: str, used: list[Array] | None = None
+    ) -> list[Array]:
+        """Like `read`, and check that each is tangent at its point. Those not `used` become zero."""
+        packed = self.read(array, len(points[0]), "tangent vectors", item)
+        for index, (leaf, base) in enumerate(zip(self.leaves, points, strict=True)):
+            given = packed[index] = packed[index] * (1 if used is None else used[index][:, None])
+            tangents = leaf.at(base)
+            normal = np.abs(tangents.vectors(tangents.steps(given)) - given).max(axis=1)
+            wrong = normal > OFF_MANIFOLD * np.abs(given).max() + 1e-14 * np.abs(base).max(axis=1)
+            if wrong.any():
+                raise ValueError(
+                    f"The vector at {item} {wrong.argmax()} is not tangent to the manifold there. "
+                    "Project the vectors first, with manifold.to_tangent."
+                )
+        return packed
+
+
+def consecutive(lengths: Sequence[int]) -> list[slice]:
+    """Slices of these lengths, one after the other."""
+    ends = np.cumsum(lengths, dtype=int)
+    return [slice(int(end - length), int(end)) for end, length in zip(ends, lengths, strict=True)]
+
+
+def describe(manifold: Manifold) -> str:
+    """A short name, such as ``Hypersphere(2)``."""
+    if isinstance(manifold, ProductManifold):
+        return " × ".join(map(describe, manifold.factors))
+    sizes = [getattr(manifold, name) for name in ("n", "p") if hasattr(manifold, name)]
+    name = type(manifold).__name__.lstrip("_")
+    for group in ("SpecialOrthogonal", "SpecialEuclidean"):
+        name = group if name.startswith(group) else name
+    return f"{name}({', '.join(map(str, sizes or [manifold.dim]))})"

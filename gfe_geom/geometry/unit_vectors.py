@@ -1,0 +1,170 @@
+"""Manifolds that are a sphere or a hyperboloid of unit vectors, up to sign and scale.
+
+A point *lifts* to q in Rⁿ⁺¹ with q₀² + κ(q₁² + … + qₙ²) = 1, where κ is 1 or -1.
+"""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import nnls
+
+from gfe_geom._jit import kernel
+from gfe_geom._typing import Array, Manifold
+from gfe_geom.exceptions import PointError
+from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, Tangents
+from gfe_geom.geometry.maps import SmoothMap
+
+_MARGIN = 1e-7
+
+
+class UnitVectorGeometry(Geometry):
+    """A manifold whose metric is `scale` times that of its unit vectors.
+
+    Attributes
+    ----------
+    kappa : float
+        The curvature of the unit vectors.
+    projective : bool
+        Whether q and -q are the same point.
+    embedding : SmoothMap or None
+        From unit vectors to packed points; None where they are the same.
+    """
+
+    kappa = 1.0
+    scale = 1.0
+    projective = False
+    embedding: SmoothMap | None = None
+
+    def __init__(self, manifold: Manifold) -> None:
+        super().__init__(manifold)
+        self.curvature_bound = self.kappa / self.scale
+        self.signs = np.r_[1.0, np.full(self.dim, self.kappa)]
+
+    @abstractmethod
+    def lift(self, points: Array) -> Array:
+        """Unit vectors ``(k, n + 1)`` of packed points."""
+
+    def normalize(self, vectors: Array) -> Array:
+        """The unit vectors nearest to `vectors`."""
+        if self.kappa > 0:
+            return vectors / np.sqrt(np.einsum("ki,ki->k", vectors, vectors))[:, None]
+        rest = vectors[:, 1:]  # q₀² - |q|² would cancel far from the origin
+        return np.column_stack([np.sqrt(1 + np.einsum("ki,ki->k", rest, rest)), rest])
+
+    def embed(self, lifted: Array) -> Array:
+        """Packed points of unit vectors."""
+        return lifted if self.embedding is None else self.embedding(lifted)
+
+    def contains(self, points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            nearest = self.embed(self.lift(points))
+        return (np.abs(nearest - points) <= OFF_MANIFOLD * (1 + np.abs(nearest))).all(axis=1)
+
+    def at(self, points: Array) -> "UnitVectorTangents":
+        return UnitVectorTangents(self, points)
+
+
+class UnitVectorTangents(Tangents):
+    """Frames are the images of e₁ … eₙ under the reflection or boost that takes ±e₀ to q."""
+
+    def __init__(self, geometry: UnitVectorGeometry, points: Array) -> None:
+        self.geometry = geometry
+        self.points = points
+        self.lifted = np.ascontiguousarray(geometry.lift(points))
+
+    @cached_property
+    def _mirror(self) -> Array:
+        """m, such that frame vector a is eₐ + qₐ m."""
+        q, kappa = self.lifted, self.geometry.kappa
+        mirror = q * (-kappa / (1 + np.abs(q[:, :1])))
+        mirror[:, 0] = -kappa * np.copysign(1.0, q[:, 0])
+        return mirror
+
+    def _frames(self) -> Array:
+        geometry = self.geometry
+        frames = np.eye(geometry.dim + 1)[1:] + self.lifted[:, 1:, None] * self._mirror[:, None]
+        if geometry.embedding is None:
+            return frames
+        return frames @ geometry.embedding.jacobian(self.lifted).mT / geometry.scale**0.5
+
+    @cached_property
+    def coframes(self) -> Array:
+        geometry = self.geometry
+        if geometry.embedding is None:
+            return self.frames * (geometry.kappa * geometry.signs)
+        return np.linalg.solve(self.frames @ self.frames.mT, self.frames)
+
+    def check_cells(self, cells: Array) -> None:
+        if self.geometry.kappa < 0:
+            return
+        rows = np.nonzero(_least_cosine(self.lifted, cells, self.geometry.projective) < 0.75)[0]
+        vectors = self.lifted[cells[rows]]
+        if self.geometry.projective:
+            _check_signs(rows, vectors)
+        else:
+            _check_hemisphere(rows, vectors)
+
+    def exp(self, steps: Array) -> Array:
+        geometry, q = self.geometry, self.lifted
+        steps = steps / geometry.scale**0.5
+        angle = np.sqrt(np.einsum("ka,ka->k", steps, steps))[:, None] + 1e-300
+        vectors = np.einsum("ka,ka->k", steps, q[:, 1:])[:, None] * self._mirror
+        vectors[:, 1:] += steps
+        cos, sin = (np.cos, np.sin) if geometry.kappa > 0 else (np.cosh, np.sinh)
+        return geometry.embed(geometry.normalize(cos(angle) * q + sin(angle) / angle * vectors))
+
+    def log(self, targets: Array) -> Array:
+        geometry, q = self.geometry, self.lifted
+        v = geometry.lift(targets)
+        cos = (q * v) @ geometry.signs
+        if geometry.projective:
+            v, cos = v * np.copysign(1.0, cos)[:, None], np.abs(cos)
+        chord = v - q
+        along = geometry.kappa * (self._mirror * chord) @ geometry.signs
+        x = chord[:, 1:] + q[:, 1:] * along[:, None]
+        x[~x.any(axis=1) & (cos < 0), 0] = 1e-100  # any direction leads to the antipode
+        sin = np.sqrt(np.einsum("ka,ka->k", x, x))
+        angle = np.arctan2(sin, cos) if geometry.kappa > 0 else np.arcsinh(sin)
+        return x * (geometry.scale**0.5 * angle / np.where(sin > 0, sin, 1))[:, None]
+
+
+@kernel
+def _least_cosine(lifted: Array, cells: Array, projective: bool) -> Array:
+    """For each cell, the cosine of the largest angle to its first value."""
+    least = np.ones(len(cells))
+    for k in range(len(cells)):
+        for i in range(1, cells.shape[1]):
+            cos = 0.0
+            for a in range(lifted.shape[1]):
+                cos += lifted[cells[k, 0], a] * lifted[cells[k, i], a]
+            least[k] = min(least[k], abs(cos) if projective else cos)
+    return least
+
+
+def _check_signs(rows: Array, vectors: Array) -> None:
+    """The signs of a cell's vectors must have a choice that makes every angle acute."""
+    cosines = vectors @ vectors.mT
+    signs = np.sign(cosines[:, 0])
+    least = (cosines * signs[:, None] * signs[:, :, None]).min(axis=(1, 2), initial=1)
+    for row, cos in zip(rows, least, strict=True):
+        if cos < -_MARGIN:
+            raise PointError(row, "they wind round the manifold, as round a defect")
+        if cos < _MARGIN:
+            raise PointError(row, "two of them are joined by more than one shortest geodesic")
+
+
+def _check_hemisphere(rows: Array, vectors: Array) -> None:
+    """A cell's values must lie in an open hemisphere, so their hull must miss the origin."""
+    clear = (vectors @ vectors.mean(axis=1)[..., None]).min(axis=(1, 2), initial=1) > _MARGIN
+    for row, cell in zip(rows[~clear], vectors[~clear], strict=True):
+        if nnls(np.vstack([cell.T, np.ones(len(cell))]), np.r_[0 * cell[0], 1])[1] < _MARGIN:
+            apart = np.arccos(np.clip((cell @ cell.T).min(), -1, 1))
+            raise PointError(row, f"they are up to {apart:.2f} apart and in no open hemisphere")
+
+
+def dominant_direction(outer: Array) -> Array:
+    """±q from matrices q qᵀ, by way of their largest column."""
+    column = np.einsum("kii->ki", outer).argmax(axis=1)
+    q = outer[np.arange(len(outer)), column]
+    return q / np.sqrt(np.einsum("ki,ki->k", q, q))[:, None]
