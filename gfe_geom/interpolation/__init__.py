@@ -1,0 +1,1 @@
+"""One cell: the geodesic and projection rules, and their test functions."""

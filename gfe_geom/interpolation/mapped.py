@@ -1,0 +1,81 @@
+"""A field followed by a smooth map, by the chain rule."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gfe_geom._typing import Array
+from gfe_geom.geometry.maps import SmoothMap
+from gfe_geom.interpolation.base import Jet, NodalSecond, add_first_column, to_lanes, to_points
+
+
+class MappedJet(Jet):
+    """P ∘ `inner`, in the same chart. Nothing is mapped until a form asks for packed points."""
+
+    def __init__(self, inner: Jet, mapping: SmoothMap) -> None:
+        self.inner, self.mapping = inner, mapping
+
+    @cached_property
+    def _w(self) -> Array:
+        return np.ascontiguousarray(to_points(self.inner.field))
+
+    @cached_property
+    def _inner_frame(self) -> Array:
+        return np.ascontiguousarray(to_points(self.inner.frame))
+
+    @cached_property
+    def jacobian(self) -> Array:
+        return self.mapping.jacobian(self._w[:, 0])
+
+    @cached_property
+    def _jacobian_slope(self) -> Array:
+        return self.mapping.jacobian_slope(self._w[:, 0], self._w[:, 1:])
+
+    def _lanes(self, array: Array) -> Array:
+        return to_lanes(array, self.inner.field.shape[-1])
+
+    @cached_property
+    def field(self) -> Array:  # type: ignore[override]
+        value = self.mapping(self._w[:, 0])[:, None]
+        return self._lanes(np.concatenate([value, self._w[:, 1:] @ self.jacobian.mT], axis=1))
+
+    @cached_property
+    def frame(self) -> Array:  # type: ignore[override]
+        return self._lanes(self._inner_frame @ self.jacobian.mT)
+
+    @cached_property
+    def bend(self) -> Array:  # type: ignore[override]
+        bend = self._inner_frame[:, None] @ self._jacobian_slope.mT
+        if self.inner.bend is not None:
+            bend += to_points(self.inner.bend) @ self.jacobian.mT[:, None]
+        return self._lanes(bend)
+
+    @property
+    def tests(self) -> Array:  # type: ignore[override]
+        return self.inner.tests
+
+    @property
+    def slopes(self) -> Array:  # type: ignore[override]
+        return self.inner.slopes
+
+    @property
+    def space_form(self) -> tuple[float, float] | None:  # type: ignore[override]
+        return self.inner.space_form
+
+    def add_chart_second(self, flux: Array, hessian: Array) -> None:
+        g, frame = np.ascontiguousarray(to_points(flux)), self._inner_frame
+        second = frame[:, None] @ self.mapping.second(self._w[:, 0], self._w[:, 1:], g)
+        column = second @ frame.mT[:, None]
+        if self.inner.bend is not None:
+            cross = (second[:, 1:] @ to_points(self.inner.bend).mT).sum(axis=1)
+            column[:, 0] += cross + cross.mT
+        add_first_column(hessian, column)
+        pulled = g @ self.jacobian
+        pulled[:, 0] += np.einsum("nkA,nkAw->nw", g[:, 1:], self._jacobian_slope)
+        self.inner.add_chart_second(self._lanes(pulled), hessian)
+
+    def add_second(self, flux: Array, hessian: Array) -> NodalSecond | None:
+        return self.inner.add_second(flux, hessian)
+
+    def conditioning(self) -> Array:
+        return self.inner.conditioning()

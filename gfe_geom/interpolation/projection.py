@@ -1,0 +1,75 @@
+"""Projection-based interpolation with any projection that autograd can differentiate."""
+
+from collections.abc import Callable
+
+import autograd.numpy as anp
+import numpy as np
+
+from gfe_geom._typing import Array, Traced
+from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, Tangents
+from gfe_geom.geometry.maps import AutogradMap
+from gfe_geom.interpolation.base import SINGULAR, Jet, Need, Rule, Shapes, refuse, to_points
+from gfe_geom.interpolation.lagrange import LagrangeJet
+from gfe_geom.interpolation.mapped import MappedJet
+
+Projection = Callable[[Traced], Traced]
+
+
+class ProjectedJet(MappedJet):
+    def conditioning(self) -> Array:
+        """1 / ‖P′‖. For the closest point, P′ is the inverse of the local system."""
+        norms = np.linalg.norm(np.nan_to_num(self.jacobian, nan=1e300), 2, axis=(1, 2))
+        return self._lanes(1 / norms)
+
+
+class ProjectionRule(Rule):
+    """P(Σ φᵢ vᵢ), for a projection P from ``(k, *shape)`` to the same."""
+
+    path = "generic"
+    batch = 2048
+
+    def __init__(self, geometry: Geometry, projection: Projection) -> None:
+        super().__init__(geometry)
+        if geometry.is_complex:
+            raise ValueError("A complex manifold takes only interpolation='geodesic'.")
+        self.projection = projection
+        self.mapping = AutogradMap(self._packed)
+        self._verified = False
+
+    def _packed(self, w: Traced) -> Traced:
+        shape = (w.shape[0], *self.geometry.shape)
+        with np.errstate(all="ignore"):
+            projected = self.projection(anp.reshape(w, shape))
+        if anp.shape(projected) != shape:
+            raise ValueError(
+                f"The projection returned the shape {anp.shape(projected)} for {shape}. It must "
+                "take points (k, *shape) and return the same shape."
+            )
+        return anp.reshape(projected, w.shape)
+
+    def _verify(self, points: Array) -> None:
+        if not np.abs(self.mapping(points) - points).max() <= OFF_MANIFOLD * np.abs(points).max():
+            raise ValueError(
+                "The projection moves points that are on the manifold. It must take points "
+                "(k, *shape), with the points first, and project each by itself."
+            )
+        try:
+            self.mapping.jacobian(points)
+        except (TypeError, AttributeError, NotImplementedError, ValueError) as error:
+            raise TypeError(
+                f"autograd cannot differentiate the projection ({error}). Write it with "
+                "autograd.numpy."
+            ) from error
+        self._verified = True
+
+    def interpolate(self, nodal: Tangents, shapes: Shapes, need: Need) -> Jet:
+        if not self._verified:
+            self._verify(nodal.points[:7])
+        jet = ProjectedJet(LagrangeJet(nodal, shapes), self.mapping)
+        with np.errstate(all="ignore"):
+            steep = ~(np.abs(jet.jacobian).max(axis=(1, 2)) < 1 / SINGULAR)
+        refuse(steep, "their weighted sum has no unique projection")
+        values = to_points(jet.field[:, 0])
+        refuse(~np.isfinite(values).all(axis=1), "the projection of their weighted sum is NaN")
+        refuse(~self.geometry.contains(values), "their weighted sum projects off the manifold")
+        return jet

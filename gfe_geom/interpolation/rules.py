@@ -1,0 +1,48 @@
+"""The rule for a geometry and the user's choice of interpolation."""
+
+from gfe_geom.geometry.base import Geometry
+from gfe_geom.geometry.euclidean import FlatGeometry
+from gfe_geom.geometry.target import describe
+from gfe_geom.geometry.two_point import TwoPointGeometry
+from gfe_geom.geometry.unit_vectors import UnitVectorGeometry
+from gfe_geom.interpolation import projections
+from gfe_geom.interpolation.base import Rule
+from gfe_geom.interpolation.geodesic import GeodesicRule
+from gfe_geom.interpolation.lagrange import LagrangeRule
+from gfe_geom.interpolation.projection import Projection, ProjectionRule
+from gfe_geom.interpolation.unit_vectors import UnitVectorRule
+
+NAMES = ("geodesic", "projection", "qr")
+Interpolation = str | Projection
+
+
+def rule_for(geometry: Geometry, interpolation: Interpolation) -> Rule:
+    """The fastest rule that does what `interpolation` names."""
+    manifold = geometry.manifold
+    if callable(interpolation):
+        return ProjectionRule(geometry, interpolation)
+    if not isinstance(interpolation, str) or interpolation not in NAMES:
+        raise ValueError(
+            f"Unknown interpolation {interpolation!r}. Use one of {NAMES} or a projection function."
+        )
+    if isinstance(geometry, FlatGeometry):
+        return LagrangeRule(geometry)
+    if interpolation == "qr":
+        if not isinstance(manifold, projections.ORTHONORMAL_COLUMNS):
+            raise ValueError(
+                "interpolation='qr' needs matrices with orthonormal columns, which "
+                f"{describe(manifold)} does not have."
+            )
+        return ProjectionRule(geometry, projections.gram_schmidt)
+    if isinstance(geometry, UnitVectorGeometry):
+        return UnitVectorRule(geometry, geodesic=interpolation == "geodesic")
+    if interpolation == "geodesic":
+        assert isinstance(geometry, TwoPointGeometry)
+        return GeodesicRule(geometry)
+    projection = projections.closest_point(manifold)
+    if projection is None:
+        raise ValueError(
+            f"{describe(manifold)} has no natural projection. Use interpolation='geodesic', or "
+            "pass a projection of your own as a function."
+        )
+    return ProjectionRule(geometry, projection)

@@ -1,0 +1,81 @@
+"""Both rules on spheres, hyperboloids and their quotients: q ∝ Σ φᵢ α(q·vᵢ) vᵢ."""
+
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from gfe_geom._typing import Array
+from gfe_geom.geometry.base import Tangents
+from gfe_geom.geometry.unit_vectors import UnitVectorGeometry, UnitVectorTangents
+from gfe_geom.interpolation import unit_vector_derivatives as derivatives
+from gfe_geom.interpolation import unit_vector_mean as mean
+from gfe_geom.interpolation.base import (
+    NO_MINIMUM,
+    Jet,
+    Need,
+    NodalSecond,
+    Rule,
+    Shapes,
+    refuse,
+    to_points,
+)
+from gfe_geom.interpolation.mapped import MappedJet
+
+
+class UnitVectorJet(Jet):
+    """The chart is orthographic: q(s) = √(1 - κ|s|²) q + Σ sₐ Eₐ."""
+
+    def __init__(self, rule: "UnitVectorRule", lifted: Array, shapes: Shapes, need: Need) -> None:
+        geometry, (nodes, phi, dphi) = rule.geometry, shapes
+        self.kappa, self.shapes = geometry.kappa, shapes
+        self.space_form = (geometry.scale, geometry.kappa)
+        self.node_scale = geometry.scale**-0.5
+        self.values, self.node_frames = mean.gather(lifted, nodes, self.kappa, geometry.projective)
+        solution = mean.solve(self.values, phi, dphi, self.kappa, rule.weight, geometry.projective)
+        self.q, self.frame, self.x, self.alpha, self.inverse, self.slopes, found = solution
+        refuse(~found, NO_MINIMUM)
+        if need == Need.TESTS:
+            self.tests, self.transfer, self.b, self.coupling = derivatives.jacobi_fields(
+                *self._state, self.q, self.frame, self.node_frames
+            )
+
+    @property
+    def _state(self) -> tuple[object, ...]:
+        _, phi, dphi = self.shapes
+        return phi, dphi, self.x, self.alpha, self.inverse, self.slopes, self.kappa, self.node_scale
+
+    @cached_property
+    def field(self) -> Array:  # type: ignore[override]
+        return derivatives.field(self.q, self.frame, self.slopes)
+
+    @cached_property
+    def bend(self) -> Array:  # type: ignore[override]
+        return (-self.kappa * self.slopes)[:, :, :, None] * self.q[:, None, None]
+
+    def add_chart_second(self, flux: Array, hessian: Array) -> None:
+        derivatives.add_chart_second(self.q, self.kappa, flux, hessian)
+
+    def add_second(self, flux: Array, hessian: Array) -> NodalSecond:
+        return NodalSecond(
+            *derivatives.add_second(
+                *self._state, self.transfer, self.b, self.coupling, flux, hessian
+            )
+        )
+
+    def conditioning(self) -> Array:
+        return 1 / np.linalg.eigvalsh(to_points(self.inverse))[:, -1].reshape(len(self.q), -1)
+
+
+class UnitVectorRule(Rule):
+    geometry: UnitVectorGeometry
+
+    def __init__(self, geometry: UnitVectorGeometry, geodesic: bool) -> None:
+        super().__init__(geometry)
+        closest = mean.COSINE if geometry.projective else mean.ONE
+        self.weight = mean.ARC if geodesic else closest
+
+    def interpolate(self, nodal: Tangents, shapes: Shapes, need: Need) -> Jet:
+        jet = UnitVectorJet(self, cast(UnitVectorTangents, nodal).lifted, shapes, need)
+        embedding = self.geometry.embedding
+        return jet if embedding is None else MappedJet(jet, embedding)
