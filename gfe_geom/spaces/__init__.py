@@ -1,0 +1,1 @@
+"""The mesh: spaces, functions, test spaces and finding points."""

@@ -1,0 +1,193 @@
+"""Points of one part, arranged in groups and lanes for the kernels."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from skfem.refdom import RefLine, RefQuad, RefTri
+
+from gfe_geom._jit import kernel
+from gfe_geom._typing import Array
+from gfe_geom.exceptions import IllPosedError, PointError
+from gfe_geom.interpolation.base import Shapes, to_lanes
+from gfe_geom.spaces.elements import facet_vertices, shape_functions
+from gfe_geom.spaces.grid import Facets, Grid
+from gfe_geom.spaces.numbering import Layout
+from gfe_geom.spaces.part import Part
+from gfe_geom.spaces.quadrature import quadrature
+
+LANES = 96
+
+
+@kernel
+def _physical_gradients(reference: Array, inverse: Array, groups: int) -> Array:
+    _, m, d, lanes = reference.shape
+    out = np.zeros((groups, m, d, lanes))
+    for g in range(groups):
+        local, matrix = reference[g % len(reference)], inverse[g * len(inverse) // groups]
+        for i in range(m):
+            for k in range(d):
+                for j in range(d):
+                    for l in range(lanes):
+                        out[g, i, k, l] += local[i, j, l] * matrix[j, k, l]
+    return out
+
+
+@dataclass(eq=False)
+class Batch:
+    """Q points in each of B · L cells. Group g is point ``g % Q`` of block ``g // Q``."""
+
+    index: int  # of the part
+    part: Part
+    cells: Array  # (B, L)
+    reference: Array  # (d, Q, L), or (d, Q, 1) where all cells have the same points
+    inverse: Array  # of the Jacobian: (G, d, d, L), or (B, d, d, L) on affine cells
+    dx: Array | None = None  # (G, L)
+    normal: Array | None = None  # (d, G, L)
+    tables: dict[Any, tuple[Array, Array]] = field(default_factory=dict)
+    _nodes: dict[Layout, Array] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(G, L)."""
+        return len(self.cells) * self.reference.shape[1], self.cells.shape[1]
+
+    def first_cells(self, count: int) -> "Batch":
+        """A batch of the first few cells alone."""
+        points, lanes = self.reference.shape[1], slice(count)
+        inverse = self.inverse[: len(self.inverse) // len(self.cells), ..., lanes].copy()
+        dx, normal = (a if a is None else a[..., :points, lanes] for a in (self.dx, self.normal))
+        return Batch(
+            self.index, self.part, self.cells[:1, lanes], self.reference, inverse, dx, normal
+        )
+
+    def nodes(self, layout: Layout) -> Array:
+        """``(B, m, L)``."""
+        if layout not in self._nodes:
+            nodes = layout.cell_nodes[self.index][:, self.cells]
+            self._nodes[layout] = np.ascontiguousarray(nodes.swapaxes(0, 1), dtype=np.int32)
+        return self._nodes[layout]
+
+    def _table(self, element: Any) -> tuple[Array, Array]:
+        """φ ``(Q, m, L)`` and its reference gradient ``(Q, m, d, L)``."""
+        key = (type(element), self.shape[1])
+        if key not in self.tables:
+            d, count, _ = self.reference.shape
+            points = np.broadcast_to(self.reference, (d, count, self.shape[1])).reshape(d, -1)
+            phi, dphi = shape_functions(element, points)
+            lanes = self.shape[1]
+            self.tables[key] = to_lanes(phi.T, lanes), to_lanes(np.moveaxis(dphi, 2, 0), lanes)
+        return self.tables[key]
+
+    def shapes(self, layout: Layout) -> Shapes:
+        phi, dphi = self._table(layout.elements[self.index])
+        return Shapes(
+            self.nodes(layout), phi, _physical_gradients(dphi, self.inverse, self.shape[0])
+        )
+
+    def positions(self) -> Array:
+        """``(d, G, L)``."""
+        corners = self.part.corners(self.cells)
+        phi = self._table(self.part.shape_element)[0]
+        return np.einsum("aibl,qil->abql", corners, phi).reshape(-1, *self.shape)
+
+    def cell_of(self, point: int) -> int:
+        """The cell, counted over the whole mesh, of the point g · L + l."""
+        group, lane = divmod(point, self.shape[1])
+        return int(self.cells[group // self.reference.shape[1], lane]) + self.part.offset
+
+    def ill_posed(self, error: PointError) -> IllPosedError:
+        cell = self.cell_of(error.index)
+        return IllPosedError(
+            f"The nodal values of cell {cell} cannot be interpolated: {error}. Refine the mesh "
+            "or use smoother data.",
+            cell,
+        )
+
+    def by_cell(self, array: Array) -> Array:
+        """``(G, ..., L)`` to ``(B · L, Q, ...)``."""
+        blocks = array.reshape(len(self.cells), -1, *array.shape[1:])
+        return np.moveaxis(blocks, -1, 1).reshape(self.cells.size, *blocks.shape[1:-1])
+
+
+def in_groups(array: Array, lanes: int) -> Array:
+    """``(B · L, Q, ...)`` to ``(G, ..., L)``."""
+    blocks = to_lanes(array, lanes)
+    return blocks.reshape(-1, *blocks.shape[2:])
+
+
+def _blocks(cells: Array, count: int) -> Iterator[Array]:
+    """Arrays ``(B, L)`` of at most about `count` cells each."""
+    lanes = max(1, min(LANES, count))
+    size = lanes * max(1, count // lanes)
+    whole = len(cells) - len(cells) % lanes if len(cells) > 2 * lanes or len(cells) > count else 0
+    for start in range(0, whole, size):
+        yield cells[start : min(start + size, whole)].reshape(-1, lanes)
+    if whole < len(cells):
+        yield cells[None, whole:]
+
+
+def quadrature_batches(grid: Grid, cells: list[Array] | None, points: int) -> list[Batch]:
+    """The quadrature of the bases, on all cells or on some of each part."""
+    batches = []
+    for index, part in enumerate(grid.parts):
+        basis, tables = part.basis, dict[Any, Any]()
+        inverse = basis.mapping.invA[..., None] if part.affine else basis.mapping.invDF(basis.X)
+        inverse = np.moveaxis(inverse, (0, 1), (2, 3))
+        chosen = np.arange(part.count, dtype=np.int32) if cells is None else cells[index]
+        for block in _blocks(chosen, points // len(basis.W)):
+            flat, lanes = block.ravel(), block.shape[1]
+            arrays = in_groups(inverse[flat], lanes), in_groups(basis.dx[flat], lanes)
+            batches.append(Batch(index, part, block, basis.X[..., None], *arrays, tables=tables))
+    return batches
+
+
+def cell_batches(
+    grid: Grid, index: int, cells: Array, reference: Array, weights: Array, points: int
+) -> Iterator[Batch]:
+    """The same reference points ``(d, Q)`` in some cells of one part."""
+    part, tables = grid.parts[index], dict[Any, Any]()
+    for block in _blocks(cells, points // len(weights)):
+        jacobian = part.map(block.ravel(), reference)[1]
+        dx = np.abs(np.linalg.det(jacobian)) * weights
+        arrays = (in_groups(array, block.shape[1]) for array in (np.linalg.inv(jacobian), dx))
+        yield Batch(index, part, block, reference[..., None], *arrays, tables=tables)  # type: ignore[arg-type]
+
+
+def _facet_quadrature(corners: Array, degree: int) -> tuple[Array, Array]:
+    """Points and weights on the reference facet with these corners ``(d, vertices)``."""
+    d, count = corners.shape
+    if d == 1:
+        return corners, np.ones(1)
+    rule = quadrature({2: RefLine, 3: RefTri, 4: RefQuad}[count], degree)
+    edges = corners[:, [1, -1][: d - 1]] - corners[:, :1]
+    return corners[:, :1] + edges @ rule[0], rule[1] * np.sqrt(np.linalg.det(edges.T @ edges))
+
+
+def facet_batches(grid: Grid, facets: Facets, points: int) -> list[Batch]:
+    """Quadrature on facets, by Nanson's formula n ds = |det J| J⁻ᵀ N dS."""
+    batches = []
+    for index, (part, mask) in enumerate(zip(grid.parts, facets, strict=True)):
+        degree = min(2 * part.basis.elem.maxdeg, 8) + 2
+        for local, vertices in enumerate(facet_vertices(part.refdom)):
+            rule = _facet_quadrature(part.refdom.p[:, vertices], degree)
+            for batch in cell_batches(grid, index, np.nonzero(mask[local])[0], *rule, points):
+                normal = np.einsum("j,gjkl->kgl", part.half_spaces[0][local], batch.inverse)
+                stretch = np.linalg.norm(normal, axis=0)
+                batch.normal, batch.dx = normal / stretch, batch.dx * stretch
+                batches.append(batch)
+    return batches
+
+
+def point_batches(
+    grid: Grid, cells: Array, reference: Array, points: int
+) -> Iterator[tuple[Array, Batch]]:
+    """Single points by cell and reference coordinates ``(d, k)``, with their indices."""
+    for index, part in enumerate(grid.parts):
+        inside = np.nonzero((cells >= part.offset) & (cells < part.offset + part.count))[0]
+        for start in range(0, len(inside), min(points, 1024)):
+            which = inside[start : start + min(points, 1024)]
+            local, xi = cells[which] - part.offset, reference[:, which]
+            inverse = np.linalg.inv(part.map_each(part.corners(local), xi)[1])
+            yield which, Batch(index, part, local[None], xi[:, None], to_lanes(inverse, len(which)))

@@ -1,0 +1,82 @@
+"""How far a function is from a given one, in the manifold's distance."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gfe_geom._typing import Array
+from gfe_geom.geometry.base import Tangents
+from gfe_geom.interpolation.base import Need, to_points
+from gfe_geom.spaces.batches import Batch, cell_batches
+from gfe_geom.spaces.function import GFEFunction, naming_cells
+from gfe_geom.spaces.quadrature import quadrature
+
+Exact = Callable[[Array], Array]
+_STEP = 1e-4  # of a cell's width, so that the difference stays inside the cell
+
+
+class Errors(NamedTuple):
+    """The result of `errors`."""
+
+    l2: float
+    """(∫ dist(u, exact)²)^½."""
+    h1: float
+    """(l2² + ∫ ‖∇u - ∇exact‖²)^½, with both gradients in normal coordinates round u(x)."""
+    max: float
+    """The largest distance at a node or quadrature point."""
+
+
+def errors(u: GFEFunction, exact: Exact) -> Errors:
+    """The L², H¹ and maximum errors of `u`.
+
+    Parameters
+    ----------
+    u : GFEFunction
+    exact : function from ``(d, k)`` to ``(k, *shape)``
+        It may be a `GFEFunction` on another mesh. Its gradient is taken by central differences,
+        which are good to about 1e-9 of its size.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.euclidean import Euclidean
+    >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[0], [1]])
+    >>> round(gfe.errors(u, lambda x: x.T**2).l2 ** 2 * 30, 9)
+    1.0
+    """
+    space, grid = u.space, u.space._grid
+
+    def logs(tangents: list[Tangents], x: Array) -> Array:
+        given = exact._evaluate(x, False, 0.25) if isinstance(exact, GFEFunction) else exact(x)
+        targets = space._target.read_points(given, x.shape[1], "exact values", "point")
+        return np.hstack([at.log(target) for at, target in zip(tangents, targets, strict=True)])
+
+    def squares(batch: Batch) -> tuple[Array, Array]:
+        fields = [to_points(jet.field) for jet in u._jets(batch, Need.GRADIENT)]
+        tangents = [f.geometry.at(y[:, 0]) for f, y in zip(space._factors, fields, strict=True)]
+        x = batch.positions().reshape(grid.dim, -1)
+        width = _STEP / np.abs(to_points(batch.inverse)).max(axis=(1, 2))
+        slopes = np.zeros(x.shape[1])
+        for k, unit in enumerate(np.eye(grid.dim)[:, :, None]):
+            ahead, behind = x + width * unit, x - width * unit
+            theirs = (logs(tangents, ahead) - logs(tangents, behind)) / (ahead - behind)[k, :, None]
+            ours = np.hstack(
+                [at.steps(y[:, k + 1]) for at, y in zip(tangents, fields, strict=True)]
+            )
+            slopes += ((theirs - ours) ** 2).sum(axis=1)
+        return (logs(tangents, x) ** 2).sum(axis=1), slopes
+
+    used = space._active.any(axis=1)
+    nodal = zip(space._factors, space._target.split(u.values[used]), strict=True)
+    at_nodes = logs([factor.geometry.at(points) for factor, points in nodal], space.nodes[:, used])
+    totals, largest = np.zeros(2), (at_nodes**2).sum(axis=1).max()
+    for index, part in enumerate(grid.parts):
+        order = round(len(part.basis.elem.doflocs) ** (1 / grid.dim))
+        rule = quadrature(part.refdom, 2 * order + 4)
+        for batch in cell_batches(grid, index, np.arange(part.count), *rule, space._batch_size):
+            with naming_cells(batch):
+                distances, slopes = squares(batch)
+            totals += np.array([distances, slopes]) @ np.ravel(batch.dx)
+            largest = max(largest, distances.max())
+    return Errors(*map(float, np.sqrt([totals[0], totals.sum(), largest])))

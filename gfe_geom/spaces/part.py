@@ -1,0 +1,73 @@
+"""The cells of one type, and their map from the reference cell."""
+
+from functools import cached_property
+
+import numpy as np
+from skfem.mapping import MappingAffine
+
+from gfe_geom._typing import Array, Basis
+from gfe_geom.spaces.elements import shape_functions
+
+
+class Part:
+    """One scikit-fem basis of a possibly mixed mesh. Its cells are counted from `offset`."""
+
+    def __init__(self, basis: Basis, offset: int) -> None:
+        self.basis, self.mesh, self.offset = basis, basis.mesh, offset
+        self.count: int = self.mesh.nelements
+        self.refdom = self.mesh.refdom
+        self.dim: int = self.refdom.dim()
+        self.shape_element = self.mesh.elem()
+        self.affine = isinstance(basis.mapping, MappingAffine)
+        if self.mesh.doflocs.shape[0] != self.dim:
+            raise ValueError(
+                f"The mesh has {self.dim}-dimensional cells but {len(self.mesh.doflocs)} coordinates."
+            )
+        volumes = np.abs(basis.dx)
+        if not (volumes.min() > 0 and np.isfinite(volumes.max())):
+            cell = np.nonzero(~(volumes > 0) | ~np.isfinite(volumes))[0][0] + offset
+            raise ValueError(f"Cell {cell} is degenerate: it has no volume, or NaN for a vertex.")
+        own, theirs = (
+            self.map(np.array([0]), basis.X)[0],
+            basis.mapping.F(basis.X, tind=np.array([0])),
+        )
+        corners = self.corners(np.array([0]))
+        if (
+            np.abs(own - theirs).max()
+            > 1e-6 * np.ptp(corners, axis=1).max() + 1e-12 * np.abs(own).max()
+        ):
+            raise ValueError("The basis has a mapping of its own. Move the mesh's points instead.")
+
+    @cached_property
+    def _shape_nodes(self) -> Array:
+        linear = (
+            len(self.shape_element.doflocs) == len(self.mesh.t) and self.shape_element.nodal_dofs
+        )
+        return self.mesh.t if linear else self.mesh.dofs.element_dofs
+
+    def corners(self, cells: Array | slice) -> Array:
+        """The points ``(d, nodes, k)`` that define the shape of `cells`."""
+        return self.mesh.doflocs[:, self._shape_nodes[:, cells]]
+
+    def map(self, cells: Array, reference: Array) -> tuple[Array, Array]:
+        """Positions ``(d, k, Q)`` and Jacobians ``(k, Q, d, d)`` of points ``(d, Q)`` in each cell."""
+        phi, dphi = shape_functions(self.shape_element, reference)
+        corners = self.corners(cells)
+        jacobians = np.einsum("aik,ibq->kqab", corners - corners[:, :1], dphi, optimize=True)
+        return corners.mT @ phi, jacobians
+
+    def positions(self, cells: Array, reference: Array) -> Array:
+        """The first result of `map` alone."""
+        return self.corners(cells).mT @ shape_functions(self.shape_element, reference)[0]
+
+    def map_each(self, corners: Array, reference: Array) -> tuple[Array, Array]:
+        """Positions ``(d, k)`` and Jacobians ``(k, d, d)`` of one point in each cell."""
+        phi, dphi = shape_functions(self.shape_element, reference)
+        jacobians = np.einsum("aik,ibk->kab", corners - corners[:, :1], dphi)
+        return np.einsum("aik,ik->ak", corners, phi), jacobians
+
+    @cached_property
+    def half_spaces(self) -> tuple[Array, Array]:
+        """Outward unit normals N and offsets h: the reference cell is N ξ ≤ h."""
+        normals = self.refdom.normals / np.linalg.norm(self.refdom.normals, axis=1, keepdims=True)
+        return normals, (normals @ self.refdom.p).max(axis=1)

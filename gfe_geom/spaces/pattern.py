@@ -1,0 +1,127 @@
+"""The sparsity pattern of a space, built once, and sums of cell matrices into it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from gfe_geom._jit import kernel
+from gfe_geom._typing import Array, Sparse
+from gfe_geom.spaces.numbering import Layout
+
+
+@kernel
+def _expand(starts: Array, columns: Array, dim: int, indptr: Array, indices: Array) -> None:
+    """The CSR structure in which each pair of nodes holds a dim × dim block."""
+    place = 0
+    for node in range(len(starts) - 1):
+        for a in range(dim):
+            indptr[node * dim + a] = place
+            for entry in range(starts[node], starts[node + 1]):
+                for b in range(dim):
+                    indices[place] = columns[entry] * dim + b
+                    place += 1
+    indptr[-1] = place
+
+
+@kernel
+def _add_blocks(
+    data: Array,
+    starts: Array,
+    columns: Array,
+    dim: int,
+    row_nodes: Array,
+    row_offset: int,
+    column_nodes: Array,
+    column_offset: int,
+    local: Array,
+) -> None:
+    blocks, m_rows, n_rows, m_columns, n_columns, lanes = local.shape
+    for block in range(blocks):
+        for i in range(m_rows):
+            for l in range(lanes):
+                row = row_nodes[block, i, l]
+                start, count = starts[row], starts[row + 1] - starts[row]
+                for j in range(m_columns):
+                    column, slot, span = column_nodes[block, j, l], 0, count
+                    while span > 1:
+                        half = span // 2
+                        slot += half * (columns[start + slot + half] <= column)
+                        span -= half
+                    for a in range(n_rows):
+                        place = (
+                            start * dim + (row_offset + a) * count + slot
+                        ) * dim + column_offset
+                        for b in range(n_columns):
+                            data[place + b] += local[block, i, a, j, b, l]
+
+
+@kernel
+def _diagonal_blocks(data: Array, starts: Array, columns: Array, dim: int) -> Array:
+    blocks = np.empty((len(starts) - 1, dim, dim))
+    for node in range(len(blocks)):
+        start, count, slot = starts[node], starts[node + 1] - starts[node], 0
+        while columns[start + slot] != node:
+            slot += 1
+        for a in range(dim):
+            for b in range(dim):
+                blocks[node, a, b] = data[(start * dim + a * count + slot) * dim + b]
+    return blocks
+
+
+@kernel
+def add_vectors(total: Array, nodes: Array, offset: int, local: Array) -> None:
+    """Add cell vectors ``(B, m, n, L)`` to the columns from `offset` of ``(nodes, dim)``."""
+    blocks, m, n, lanes = local.shape
+    for block in range(blocks):
+        for i in range(m):
+            for l in range(lanes):
+                for a in range(n):
+                    total[nodes[block, i, l], offset + a] += local[block, i, a, l]
+
+
+class Pattern:
+    """Which nodes share a cell, as the `starts` and sorted `columns` of a CSR matrix."""
+
+    def __init__(self, layouts: Sequence[Layout], count: int) -> None:
+        incidence = []
+        for parts in zip(*(layout.cell_nodes for layout in layouts), strict=True):
+            nodes = np.vstack(parts).T
+            arrays = (
+                np.ones(nodes.size, bool),
+                nodes.ravel(),
+                np.arange(len(nodes) + 1) * nodes.shape[1],
+            )
+            incidence.append(scipy.sparse.csr_matrix(arrays, shape=(len(nodes), count)))
+        cells = scipy.sparse.vstack(incidence, format="csr")
+        graph = cells.T.tocsr() @ cells + scipy.sparse.identity(count, bool, format="csr")
+        graph.sort_indices()
+        self.starts, self.columns = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
+
+    def zeros(self, dim: int) -> Array:
+        """The entries of an empty matrix with `dim` unknowns a node."""
+        return np.zeros(len(self.columns) * dim * dim)
+
+    def add(
+        self,
+        data: Array,
+        dim: int,
+        rows: tuple[Array, int],
+        columns: tuple[Array, int],
+        local: Array,
+    ) -> None:
+        """Add cell matrices ``(B, m, n, m′, n′, L)``, given the nodes and first unknown of each side."""
+        _add_blocks(data, self.starts, self.columns, dim, *rows, *columns, local)
+
+    def diagonal_blocks(self, data: Array, dim: int) -> Array:
+        """Each node's block with itself, ``(nodes, dim, dim)``."""
+        return _diagonal_blocks(data, self.starts, self.columns, dim)
+
+    def matrix(self, data: Array, dim: int) -> Sparse:
+        """The CSR matrix with these entries, which owns its structure."""
+        size, kind = (len(self.starts) - 1) * dim, np.int32 if len(data) < 2**31 else np.int64
+        indptr, indices = np.empty(size + 1, kind), np.empty(len(data), kind)
+        _expand(self.starts, self.columns, dim, indptr, indices)
+        matrix = scipy.sparse.csr_matrix((data, indices, indptr), shape=(size, size))
+        matrix.has_canonical_format = True
+        return matrix
