@@ -1,0 +1,1 @@
+"""Energies, residuals and the assembler that they share."""

@@ -1,0 +1,92 @@
+"""The user's coefficients, at the points of a batch."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from skfem import DiscreteField
+
+from gfe_geom._typing import Array
+from gfe_geom.forms.fields import Context, Field, Leaf, as_leaves
+from gfe_geom.interpolation.base import Need, to_lanes
+from gfe_geom.spaces.batches import Batch
+from gfe_geom.spaces.function import GFEFunction
+
+
+def accept(name: str, value: Any) -> Any:
+    """Check a coefficient, and copy a constant array so that the form stays a value."""
+    if name.startswith("_") or (name != "t" and hasattr(Context, name)):
+        raise ValueError(f"w.{name} is taken. Give the coefficient another name.")
+    if callable(value) or isinstance(value, DiscreteField) or _is_field_list(value):
+        return value
+    array = np.array(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"The coefficient {name!r} must be a number, an array, a function of x, a scikit-fem "
+            f"field or a GFEFunction, not {type(value).__name__}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"The coefficient {name!r} is NaN or infinite.")
+    return array.item() if array.ndim == 0 else array
+
+
+def _is_field_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) and {type(part) for part in value} == {DiscreteField}
+
+
+def evaluate(name: str, value: Any, batch: Batch) -> Any:
+    """What ``w.name`` is on `batch`."""
+    if isinstance(value, GFEFunction):
+        return _of_function(value, batch)
+    if isinstance(value, DiscreteField):
+        return _of_field(name, value, batch)
+    if _is_field_list(value):
+        if batch.index >= len(value):
+            raise ValueError(f"The coefficient {name!r} needs a field for each part of the mesh.")
+        return _of_field(name, value[batch.index], batch)
+    if callable(value):
+        x = batch.positions()
+        result = np.asarray(value(x))
+        if result.ndim and result.shape[-2:] != batch.shape:
+            raise ValueError(
+                f"The coefficient {name!r} returned the shape {result.shape} for x of shape "
+                f"{x.shape}. Its components must come first, and the two axes of points last."
+            )
+        return result
+    return value[..., None, None] if isinstance(value, np.ndarray) else value
+
+
+def _of_field(name: str, field: DiscreteField, batch: Batch) -> DiscreteField:
+    if batch.normal is not None:
+        raise ValueError(
+            f"The scikit-fem field {name!r} lives in the cells, not on the boundary. Pass "
+            "basis.interpolator(vector), or a GFEFunction into Euclidean space."
+        )
+    expected = batch.part.basis.dx.shape
+    if field.shape[-2:] != expected:
+        raise ValueError(
+            f"The scikit-fem field {name!r} has {field.shape[-2:]} cells and quadrature points, but "
+            f"the space has {expected}. Interpolate it with a basis of the same quadrature."
+        )
+
+    def select(array: Array | None) -> Array | None:
+        if array is None:
+            return None
+        chosen = np.asarray(array)[..., batch.cells, :].swapaxes(-1, -2)
+        return chosen.reshape(*chosen.shape[:-3], *batch.shape)
+
+    return DiscreteField(*map(select, field.astuple))
+
+
+def _of_function(function: GFEFunction, batch: Batch) -> Field:
+    space = function.space
+    same = [i for i, part in enumerate(space._grid.parts) if part.mesh is batch.part.mesh]
+    if same:
+        own = dataclasses.replace(batch, index=same[0], part=space._grid.parts[same[0]], _nodes={})
+        fields = [jet.field for jet in function._jets(own, Need.GRADIENT)]
+    else:
+        x = batch.positions().reshape(batch.part.dim, -1)
+        found = function._sample(x, lambda points: function._fields(points, Need.GRADIENT), 0.25)
+        fields = [to_lanes(field, batch.shape[1]) for field in found]
+    pairs = zip(space._target.leaves, fields, strict=True)
+    return Field(space._target, [Leaf(leaf, *as_leaves(leaf, field)) for leaf, field in pairs])

@@ -1,0 +1,182 @@
+"""Energies and residuals."""
+
+import dataclasses
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+from autograd.tracer import getval
+
+from gfe_geom._typing import Array, Sparse, Traced
+from gfe_geom.forms.assembler import assemble
+from gfe_geom.forms.coefficients import accept
+from gfe_geom.forms.dirichlet import add_dirichlet, dirichlet
+from gfe_geom.forms.local import Term
+from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.spaces.grid import Name
+
+_CLOSED_FORMS = ((dirichlet, add_dirichlet),)
+
+
+class Form:
+    """A sum of integrals. Forms are immutable values that add and scale."""
+
+    _arguments: tuple[str, ...]
+    _terms: tuple[Term, ...]
+    __array_ufunc__ = None  # so that a numpy number times a form is a form
+
+    def __init__(
+        self, f: Callable[..., Traced], /, on: Name | None = None, **coefficients: Any
+    ) -> None:
+        kind, arguments = type(self).__name__, self._arguments
+        try:
+            inspect.signature(f).bind(*arguments)
+        except TypeError:
+            raise TypeError(f"{kind} takes a function of ({', '.join(arguments)}).") from None
+        if not isinstance(on, str | numbers.Integral | None):
+            raise TypeError(
+                "on= takes the name of one boundary or subdomain. Add forms for several."
+            )
+        accepted = {name: accept(name, value) for name, value in coefficients.items()}
+        closed = next((closed for known, closed in _CLOSED_FORMS if known is f), None)
+        self._terms = (Term(f, "v" not in arguments, on, accepted, closed_form=closed),)
+
+    @classmethod
+    def _of(cls, terms: Iterable[Term]) -> Any:
+        kind = Energy if issubclass(cls, Energy) else Residual
+        form = object.__new__(kind)
+        form._terms = tuple(terms)
+        return form
+
+    def bind(self, **coefficients: Any) -> Self:
+        """The same form with these coefficients set in every term."""
+        accepted = {name: accept(name, value) for name, value in coefficients.items()}
+        return self._of(
+            dataclasses.replace(term, coefficients={**term.coefficients, **accepted})
+            for term in self._terms
+        )
+
+    def __add__(self, other: Self) -> Self:
+        if not isinstance(other, Form):
+            return NotImplemented
+        if other._arguments != self._arguments:
+            raise TypeError("An Energy and a Residual do not add. Use energy.variation().")
+        return self._of(self._terms + other._terms)
+
+    def __radd__(self, other: int) -> Self:
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __mul__(self, factor: float) -> Self:
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        if not math.isfinite(factor):
+            raise ValueError(f"A form cannot be scaled by {factor}.")
+        scale = float(factor)
+        return self._of(dataclasses.replace(t, weight=scale * t.weight) for t in self._terms)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Self:
+        return self * (1 / divisor)
+
+    def __neg__(self) -> Self:
+        return self * -1
+
+    def __sub__(self, other: Self) -> Self:
+        return self + -other
+
+    def __repr__(self) -> str:
+        terms = (
+            f"{term.weight:g} × " * (term.weight != 1)
+            + term.name
+            + f" on {term.on!r}" * (term.on is not None)
+            for term in self._terms
+        )
+        return f"<{type(self).__name__}: {' + '.join(terms)}>"
+
+
+class Energy(Form):
+    """The integral of a density ``f(u, w)``.
+
+    Parameters
+    ----------
+    f : function of a `Field` and a `Context`
+        It returns one number for each point, and is written with ``autograd.numpy``.
+    on : str, optional
+        A named boundary or subdomain, or ``"boundary"`` for the whole boundary.
+    **coefficients
+        Attributes of `w`: numbers, arrays, functions of x, scikit-fem fields or GFE functions.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.hypersphere import Hypersphere
+    >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Hypersphere(1)).function([[1, 0], [1, 0]])
+    >>> zeeman = gfe.Energy(lambda u, w: -w.field * u[0], field=2.0)
+    >>> zeeman(u), (3 * zeeman).bind(field=1.0)(u)
+    (-2.0, -3.0)
+    """
+
+    _arguments = ("u", "w")
+
+    def __call__(self, u: GFEFunction) -> float:
+        """The energy of `u`."""
+        return assemble(self._terms, u, 0).energy
+
+    def gradient(self, u: GFEFunction) -> Array:
+        """The Riemannian gradient in ``u.test_space().frames``, node by node, ``(n · dim,)``."""
+        return assemble(self._terms, u, 1).vector.ravel()
+
+    def hessian(self, u: GFEFunction) -> Sparse:
+        """The Riemannian Hessian in the same frames, as a CSR matrix."""
+        return assemble(self._terms, u, 2).matrix
+
+    def variation(self) -> "Residual":
+        """The first variation, to which terms without an energy can be added."""
+        return Residual._of(self._terms)
+
+
+class Residual(Form):
+    """The integral of ``f(u, v, w)``, which is linear in the test function `v`.
+
+    The parameters are those of `Energy`.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.euclidean import Euclidean
+    >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[0], [4]])
+    >>> gfe.Residual(lambda u, v, w: u.grad[0, 0] * v[0]).assemble(u)
+    array([2., 2.])
+    """
+
+    _arguments = ("u", "v", "w")
+
+    def assemble(self, u: GFEFunction) -> Array:
+        """The residual of each basis function Φᵢⱼ, node by node, ``(n · dim,)``."""
+        return assemble(self._terms, u, 1).vector.ravel()
+
+    def jacobian(self, u: GFEFunction) -> Sparse:
+        """The covariant derivative of `assemble` in the nodal values, as a CSR matrix."""
+        return assemble(self._terms, u, 2).matrix
+
+
+# At the frozen value its flux vanishes, so its Jacobian is ∫ ⟨Φ, Φ⟩ and nothing else.
+_MASS = Residual(lambda u, v, w: w.inner(u.value - getval(u.value), v.value))
+
+
+def mass_matrix(u: GFEFunction) -> Sparse:
+    """The L² products ∫ ⟨Φᵢⱼ, Φₖₗ⟩ of the test functions along `u`, laid out like a Hessian.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.euclidean import Euclidean
+    >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[0], [4]])
+    >>> 6 * gfe.mass_matrix(u).toarray()
+    array([[2., 1.],
+           [1., 2.]])
+    """
+    return _MASS.jacobian(u)

@@ -1,0 +1,72 @@
+"""u.dot in the midpoint rule, and its derivative in the unknown midpoint.
+
+Each node moves along the geodesic γ(ε) = exp_m(-ε log_m(old)), which passes the midpoint m at
+ε = 0. Then u.dot = (2 / Δt) d/dε u(γ(ε)) is a test function along the midpoint. Its derivative in
+m is (2 / Δt) d/dε [Z(γ(ε)) ∂γ/∂m], taken here as a difference in ε.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from gfe_geom._typing import Array
+from gfe_geom.interpolation.base import Jet, Need
+from gfe_geom.spaces.batches import Batch
+from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.spaces.variations import variation
+
+# The difference errs by ε times the square of the angle turned in half a step.
+_EPSILON = 1e-4
+_NODAL_STEP = 1e-3
+
+
+def _values(jet: Jet) -> Array:
+    """The packed values of the test functions, ``(G, A, m, n, L)``."""
+    return np.einsum("grAl,grial->gAial", jet.frame, jet.tests[:, 0])
+
+
+class Rate:
+    def __init__(self, midpoint: GFEFunction, old: GFEFunction, duration: float) -> None:
+        self.midpoint, self.old, self.frequency = midpoint, old, 2 / duration
+        self.half_steps = -midpoint._steps_to(old)
+
+    def fields(self, batch: Batch, jets: list[Jet]) -> list[Array]:
+        """u.dot of each factor, ``(G, 1 + d, A, L)``."""
+        return [
+            self.frequency
+            * variation(jet, batch.nodes(factor.layout), self.half_steps[:, factor.steps])
+            for factor, jet in zip(self.midpoint.space._factors, jets, strict=True)
+        ]
+
+    @cached_property
+    def ahead(self) -> tuple[GFEFunction, list[Array]]:
+        """γ(ε), and for each factor ∂γ/∂m in the frames of both, ``(n, dim, dim)``."""
+        ahead, matrices = self.midpoint._moved(_EPSILON * self.half_steps), []
+        for index, factor in enumerate(self.midpoint.space._factors):
+            here, there, units = (
+                self.midpoint._tangents[index],
+                ahead._tangents[index],
+                np.eye(factor.geometry.dim),
+            )
+            if here.straight:
+                matrices.append((1 + _EPSILON) * here.frames @ there.coframes.mT)
+                continue
+            step, columns = _NODAL_STEP * here.lengths[:, None], []
+            for unit in (*units, *-units):
+                moved = factor.geometry.at(here.exp(step * unit))
+                columns.append(there.log(moved.exp(-_EPSILON * moved.log(self.old._points[index]))))
+            forward, backward = np.split(np.stack(columns, axis=1), 2, axis=1)
+            matrices.append((forward - backward) / (2 * step[:, None]))
+        return ahead, matrices
+
+    def derivative(self, index: int, batch: Batch, jet: Jet) -> Array:
+        """∂u.dot/∂m of one factor, ``(G, A, m n, L)``."""
+        ahead, matrices = self.ahead
+        nodes = batch.nodes(ahead.space._factors[index].layout)
+        transfer = np.ascontiguousarray(np.moveaxis(matrices[index][nodes], 2, -1))
+        values = _values(ahead._jet(index, batch, Need.TESTS))
+        moved = np.einsum(
+            "bqAicl,biacl->bqAial", values.reshape(len(nodes), -1, *values.shape[1:]), transfer
+        )
+        change = (moved.reshape(values.shape) - _values(jet)) * (self.frequency / _EPSILON)
+        return change.reshape(*change.shape[:2], -1, change.shape[-1])

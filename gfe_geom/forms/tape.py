@@ -1,0 +1,58 @@
+"""One autograd trace with several inputs and outputs, for many backward passes.
+
+autograd's own `make_vjp` would wrap the arrays in a tuple, sort the graph anew and fill in zeros
+on every pass. That costs more than the derivatives of a typical density.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from autograd.core import VJPNode, add_outgrads
+from autograd.tracer import isbox, new_box, trace_stack
+from autograd.util import toposort
+
+from gfe_geom._threads import tracing
+from gfe_geom._typing import Traced
+
+
+class Tape:
+    """The `outputs` of ``function(inputs)``, where None stands for zero."""
+
+    def __init__(
+        self, function: Callable[[list[Traced]], Sequence[Traced]], inputs: Sequence[Traced]
+    ) -> None:
+        self._roots = [VJPNode.new_root() for _ in inputs]
+        with tracing, trace_stack.new_trace() as level:
+            outputs = function(
+                [new_box(x, level, n) for x, n in zip(inputs, self._roots, strict=True)]
+            )
+        traced = [isbox(output) and output._trace == level for output in outputs]
+        self._ends = [o._node if on else None for o, on in zip(outputs, traced, strict=True)]
+        self.outputs = [o._value if on else o for o, on in zip(outputs, traced, strict=True)]
+        self._order = _reverse_order([end for end in self._ends if end is not None])
+
+    def depends(self, output: int) -> bool:
+        """Whether this output changes with any input."""
+        return self._ends[output] is not None
+
+    def pull(self, seeds: Sequence[Traced]) -> list[Traced]:
+        """The derivative of Σ seed · output in each input."""
+        pending: dict[Any, Any] = {}
+        for end, seed in zip(self._ends, seeds, strict=True):
+            if end is not None and seed is not None:
+                pending[end] = add_outgrads(pending.get(end), seed)
+        for node in self._order:
+            if node in pending:
+                for parent, part in zip(node.parents, node.vjp(pending.pop(node)[0]), strict=True):
+                    pending[parent] = add_outgrads(pending.get(parent), part)
+        return [pending[root][0] if root in pending else None for root in self._roots]
+
+
+def _reverse_order(ends: list[Any]) -> list[Any]:
+    """The nodes that have parents, each before its parents."""
+    return [node for node in toposort(_End(ends)) if node.parents][1:] if ends else []
+
+
+class _End:
+    def __init__(self, parents: list[Any]) -> None:
+        self.parents = parents
