@@ -1,0 +1,1 @@
+"""Minimisation, Newton's method, steps in time and load, and their linear algebra."""

@@ -1,0 +1,129 @@
+"""Dirichlet conditions: which unknowns a solver must leave alone."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from skfem.assembly.dofs import DofsView
+
+from gfe_geom._typing import Array
+from gfe_geom.geometry.euclidean import FlatGeometry
+from gfe_geom.geometry.target import describe
+from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.spaces.space import GFESpace
+
+Boundary = Callable[[Array, float], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """Hold one factor of a product, or one component of a flat factor, at some nodes.
+
+    Pass it, or a list of several, as ``fixed=``.
+
+    Parameters
+    ----------
+    nodes : node indices, scikit-fem dofs or the name of a boundary
+    factor : int, optional
+        The factor of a ``ProductManifold``; by default all.
+    component : int or list of int, optional
+        The components of a ``Euclidean`` factor; by default all.
+
+    Examples
+    --------
+    >>> roller = Dirichlet("tip", factor=0, component=[0, 1])
+    """
+
+    nodes: Any
+    _: KW_ONLY
+    factor: int | None = None
+    component: int | list[int] | None = None
+
+    def _columns(self, space: GFESpace) -> Array:
+        target, start = space._target, 0
+        if self.factor is not None:
+            if self.factor not in range(len(target.children)):
+                raise ValueError(f"{describe(target.manifold)} has no factor {self.factor!r}.")
+            start = sum(child.dim for child in target.children[: self.factor])
+            target = target.children[self.factor]
+        if self.component is None:
+            return start + np.arange(target.dim)
+        if target.children or not isinstance(target.leaves[0], FlatGeometry):
+            raise ValueError(
+                f"Only a Euclidean factor has components to fix, and {describe(target.manifold)} "
+                "is none."
+            )
+        components = np.atleast_1d(self.component)
+        if components.dtype.kind not in "iu" or not np.isin(components, range(target.dim)).all():
+            raise ValueError(f"{describe(target.manifold)} has no component {self.component!r}.")
+        return start + components
+
+
+def _nodes(space: GFESpace, nodes: Any) -> Array:
+    if isinstance(nodes, str):
+        return space.boundary_nodes(nodes)
+    if isinstance(nodes, DofsView):
+        return space._numbering.from_dofs(nodes)
+    if _is_mixed_list(nodes):
+        return np.concatenate([_nodes(space, part) for part in nodes])
+    indices = np.atleast_1d(sorted(nodes) if isinstance(nodes, set) else nodes)
+    if indices.dtype == bool and indices.shape == (space._count,):
+        return np.nonzero(indices)[0]
+    if indices.size and (indices.dtype.kind not in "iu" or indices.ndim != 1):
+        raise TypeError(
+            "fixed= takes node indices, scikit-fem dofs, the name of a boundary, a Dirichlet, or a "
+            f"list of those, not {indices.dtype} of shape {indices.shape}."
+        )
+    outside = (indices < -space._count) | (indices >= space._count)
+    if outside.any():
+        raise ValueError(
+            f"Node {indices[outside][0]} cannot be fixed: there are {space._count} nodes."
+        )
+    return indices.astype(int)
+
+
+def _is_mixed_list(items: Any) -> bool:
+    is_list = isinstance(items, list | tuple)
+    return is_list and not all(isinstance(item, int | np.integer | np.bool_) for item in items)
+
+
+def free_unknowns(u: GFEFunction, fixed: Any) -> Array:
+    """The mask ``(n, dim)`` of the unknowns that a solver may change."""
+    if not isinstance(u, GFEFunction):
+        raise TypeError(
+            f"Expected a GFEFunction, not {type(u).__name__}. Make one with space.function."
+        )
+    free = u.space._active.copy()
+    for each in [] if fixed is None else fixed if _is_mixed_list(fixed) else [fixed]:
+        condition = each if isinstance(each, Dirichlet) else Dirichlet(each)
+        free[np.ix_(_nodes(u.space, condition.nodes), condition._columns(u.space))] = False
+    return free
+
+
+def with_fixed_values(u: GFEFunction, free: Array, source: list[Array]) -> GFEFunction:
+    """`u` with its fixed unknowns taken from the packed points `source`, bit for bit."""
+    points = []
+    for factor, own, theirs in zip(u.space._factors, u._points, source, strict=True):
+        keep = free[:, factor.steps]
+        by_component = isinstance(factor.geometry, FlatGeometry)
+        points.append(np.where(keep if by_component else keep[:, :1], own, theirs))
+    return GFEFunction(u.space, points)
+
+
+def with_boundary(
+    u: GFEFunction, free: Array, boundary: Boundary | None, when: float
+) -> GFEFunction:
+    """`u` with its fixed unknowns set to ``boundary(x, when)``."""
+    if boundary is None:
+        return u
+    space = u.space
+    nodes = np.nonzero((space._active & ~free).any(axis=1))[0]
+    if not len(nodes):
+        raise ValueError("boundary= gives values for the fixed nodes, but no node is fixed.")
+    given = boundary(space.nodes[:, nodes], when)
+    source = [points.copy() for points in u._points]
+    read = space._target.read_points(given, len(nodes), "boundary values", "fixed node")
+    for points, values in zip(source, read, strict=True):
+        points[nodes] = values
+    return with_fixed_values(u, free, source)

@@ -1,0 +1,216 @@
+"""Damped Newton's method on Mⁿ."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gfe_geom._threads import serial_blas
+from gfe_geom._typing import Array
+from gfe_geom.exceptions import REJECTED, ConvergenceError
+from gfe_geom.forms.assembler import Assembly, assemble
+from gfe_geom.forms.form import Residual
+from gfe_geom.solvers.fixed import free_unknowns
+from gfe_geom.solvers.gauge import Gauge, check_limits
+from gfe_geom.solvers.linear import LinearSolver
+from gfe_geom.solvers.result import Iteration, Result, progress_bar
+from gfe_geom.spaces.function import GFEFunction
+
+System = Callable[[GFEFunction, int, bool], Assembly]  # of u, the order, and whether a surrogate
+
+_LONGEST_TURN = 1.0
+_LEAST_DAMPING = 1e-6
+_LONGEST_EXCURSION = 10
+
+
+class _Failure(Exception):
+    pass
+
+
+class _Linearisation:
+    """The system at one iterate, and its Newton step."""
+
+    def __init__(self, newton: "Newton", u: GFEFunction, earlier: Gauge | None) -> None:
+        linear = newton.linear
+        assembly = newton.system(u, 2, linear.needs_surrogate)
+        self.u, self.residual = u, assembly.vector * linear.free
+        self.gauge = Gauge(u, earlier, assembly.matrix)
+        self.scale = np.sqrt(self.gauge.stiffness)
+        self.inner_iterations, step = 0, None
+        while step is None:
+            self.exact = linear.direct
+            try:
+                self.inverse = linear.inverse(u, assembly, self.gauge.stiffness, definite=False)
+            except RuntimeError:
+                raise _Failure("the Jacobian is singular") from None
+            step = self.estimate = self.inverse(self.residual)
+            if not self.exact and self.residual.any():
+                error = self.gauge.error(step)
+                rtol = min(1e-2, max(error / 10, 0.02 * newton.tol / error))
+                step, count = linear.krylov(
+                    assembly.matrix, self.inverse, self.scale, self.residual, rtol
+                )
+                self.inner_iterations += count
+                if step is None and not linear.direct:
+                    raise _Failure("GMRES stalled; try linear_solver='direct'")
+        self.step, self.error = -step, self.gauge.error(step)
+        self.units = self.gauge.units(step)
+        self.longest = min(1.0, _LONGEST_TURN / max(self.gauge.turn(step), 1e-300))
+
+    def size(self, residual: Array) -> float:
+        return float(np.linalg.norm(residual / self.scale))
+
+
+class Newton:
+    """A step is halved until the residual falls, or the step that it would cause next.
+
+    In stiff rods and shells a full step raises both, although the next few mend that, and damping
+    would crawl. So a full step that fails the test starts an *excursion* of undamped ones. Unless
+    that gets below the residual where it began, the method returns there and damps.
+    """
+
+    def __init__(
+        self, system: System, linear: LinearSolver, tol: float, max_iterations: int, bar: Any = None
+    ) -> None:
+        self.system, self.linear, self.tol, self.bar = system, linear, tol, bar
+        self.max_iterations = max_iterations
+        self.history: list[Iteration] = []
+        self.obstacle = ""
+
+    def _record(self, u: GFEFunction, residual: Array, error: float, inner: int) -> None:
+        self.u = u
+        self.history.append(Iteration(None, float(np.linalg.norm(residual)), error, inner))
+        if self.bar is not None:
+            self.bar.set_postfix_str(f"error {error:.1e}", refresh=False)
+            self.bar.update(len(self.history) > 1)
+
+    def _trial(self, at: _Linearisation, damping: float) -> tuple[GFEFunction, Array, Array] | None:
+        """The function after a step, its residual in the old frames, and the step that causes."""
+        try:
+            u = at.u._moved(damping * at.step)
+            residual = u._carry(self.system(u, 1, False).vector * self.linear.free, at.u)
+        except REJECTED as error:
+            self.obstacle = f" A trial step failed. {error}"
+            return None
+        return u, residual, at.inverse(residual)
+
+    def _improves(self, at: _Linearisation, damping: float, residual: Array, again: Array) -> bool:
+        bound = 1 - damping / 4
+        shorter = np.linalg.norm(again / at.units) <= bound * np.linalg.norm(at.estimate / at.units)
+        return bool(shorter) or at.size(residual) <= bound * at.size(at.residual)
+
+    def _damped(self, at: _Linearisation) -> GFEFunction:
+        damping = at.longest
+        while (damping := damping / 2) >= _LEAST_DAMPING * at.longest:
+            trial = self._trial(at, damping)
+            if trial is not None and self._improves(at, damping, *trial[1:]):
+                return trial[0]
+        raise _Failure("no step lowers the residual, so the Jacobian may be singular")
+
+    def _iterate(self, u: GFEFunction) -> GFEFunction:
+        at = _Linearisation(self, u, None)
+        anchor, excursion, bold, inner = None, 0, True, 0
+        while True:
+            stagnant = bool(self.history) and at.error > self.history[-1].error / 2
+            self._record(at.u, at.residual, at.error, inner)
+            if at.error <= self.tol:
+                return at.u._moved(at.step)
+            if stagnant and at.gauge.at_rounding(at.residual):
+                return at.u
+            if len(self.history) > self.max_iterations:
+                raise _Failure(f"it reached {self.max_iterations} iterations")
+            if anchor is not None and anchor.size(at.residual) < anchor.size(anchor.residual):
+                anchor = None
+            trial, inner = self._trial(at, at.longest), at.inner_iterations
+            if trial is not None and at.longest == 1:
+                error = at.gauge.error(trial[2]) * at.error / at.gauge.error(at.estimate)
+                if error <= self.tol:
+                    self._record(*trial[:2], error, inner)
+                    return (
+                        trial[0]._moved(-at.u._carry(trial[2], trial[0])) if at.exact else trial[0]
+                    )
+            good = trial is not None and self._improves(at, at.longest, *trial[1:])
+            if anchor is None and not good and bold:
+                anchor, excursion = at, 0
+            excursion += 1
+            following = None
+            if trial is not None and (good if anchor is None else excursion <= _LONGEST_EXCURSION):
+                following = self._try_linearise(trial[0], at.gauge)
+            if following is None:
+                following = _Linearisation(self, self._damped(anchor or at), at.gauge)
+                anchor, bold = None, False
+            at = following
+
+    def _try_linearise(self, u: GFEFunction, earlier: Gauge) -> _Linearisation | None:
+        try:
+            return _Linearisation(self, u, earlier)
+        except (*REJECTED, _Failure):
+            return None
+
+    def run(self, u0: GFEFunction) -> Result:
+        self.u = u0
+        if not self.linear.free.any():
+            self.system(u0, 1, False)
+            return Result(u0, (Iteration(None, 0.0, 0.0, 0),))
+        try:
+            with serial_blas(), np.errstate(all="ignore"):
+                u = self._iterate(u0)
+        except _Failure as failure:
+            error = (
+                f" at an estimated error of {self.history[-1].error:.1e}" if self.history else ""
+            )
+            raise ConvergenceError(
+                f"Newton's method stopped{error}: {failure}. Check that enough nodes are fixed, "
+                f"start closer, or use continuation.{self.obstacle}",
+                self.u,
+                tuple(self.history),
+            ) from None
+        return Result(u, tuple(self.history))
+
+
+def require_residual(residual: Any, caller: str) -> None:
+    if not isinstance(residual, Residual):
+        raise TypeError(
+            f"{caller} takes a Residual, not {type(residual).__name__}. Of an Energy, pass its "
+            "variation()."
+        )
+
+
+def steady(residual: Residual) -> System:
+    """The system of a residual without ``u.dot``."""
+    return lambda u, order, surrogate: assemble(residual._terms, u, order, surrogate=surrogate)
+
+
+def solve(
+    residual: Residual,
+    u0: GFEFunction,
+    fixed: Any = None,
+    *,
+    tol: float = 1e-10,
+    max_iterations: int = 100,
+    linear_solver: str = "auto",
+    progress: bool | None = None,
+) -> Result:
+    """Find a `u` at which `residual` vanishes for all test functions, by damped Newton's method.
+
+    The parameters are those of `minimize`. Here ``"multigrid"`` means preconditioned GMRES.
+
+    Raises
+    ------
+    ConvergenceError
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.euclidean import Euclidean
+    >>> start = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[1], [1]])
+    >>> gfe.solve(gfe.Residual(lambda u, v, w: (u[0] ** 3 - 8) * v[0]), start).u.values.round(9)
+    array([[2.],
+           [2.]])
+    """
+    require_residual(residual, "solve")
+    check_limits(tol, max_iterations)
+    free = free_unknowns(u0, fixed)
+    linear = LinearSolver(u0.space, free, linear_solver)
+    with progress_bar("solve", progress) as bar:
+        return Newton(steady(residual), linear, tol, max_iterations, bar).run(u0)
