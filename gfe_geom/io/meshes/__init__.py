@@ -1,7 +1,8 @@
 """Read mesh files into scikit-fem meshes.
 
-One module for each format fills a `RawMesh`, with meshio's names and order of nodes for the cells.
-`build` checks it and makes the meshes.
+`source` normalises the file and keeps the size limit. One module for each format then runs meshio's
+reader under `guard`, works around its faults, and fills a `RawMesh`. `build` checks that and makes
+the meshes. ``meshio.read`` is never called, since it prints and exits on a bad file.
 """
 
 import lzma
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import skfem
+from meshio._exceptions import CorruptionError, ReadError
 
 from gfe_geom._quiet import quiet_skfem
 
@@ -35,8 +37,12 @@ _READERS: dict[str, Callable[[bytes, Path, Limit], RawMesh]] = {
     ".mesh": medit.read,
     ".meshb": medit.read,
 }
-# What parsing raises where a file lacks a field, or has nonsense in it.
+# What meshio raises where a file lacks a field, or has nonsense in it.
 _DAMAGE = (
+    ReadError,
+    CorruptionError,
+    AssertionError,
+    AttributeError,
     ValueError,
     LookupError,
     TypeError,
@@ -108,4 +114,5 @@ def _parse(file: Path, limit: Limit) -> RawMesh:
     except Unusable:
         raise
     except _DAMAGE as error:
-        raise Unusable(f"{TRUNCATED} ({type(error).__name__}: {str(error)[:120]})") from error
+        detail = f"{type(error).__name__}: {str(error)[:120]}".removesuffix(": ")
+        raise Unusable(f"{TRUNCATED} ({detail})") from error

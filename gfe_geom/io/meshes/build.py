@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .checks import place, spanning_axes
 from .facets import Facets, Part, distinct_rows
-from .raw import KINDS, RawMesh
+from .raw import KINDS, RawMesh, check_nodes
 from .shapes import SHAPES, complete, corner_count, shape_name
 from .source import Unusable
 
@@ -33,8 +33,7 @@ def build(raw: RawMesh) -> list[Any]:
 def _domain_points(raw: RawMesh, kinds: list[str], dim: int) -> np.ndarray:
     """Return all points, without the coordinates that are constant on the cells."""
     for kind in raw.counts:
-        if raw.cells(kind).min() < 0 or raw.cells(kind).max() >= len(raw.points):
-            raise Unusable(f"a {kind} cell refers to a node that is not defined")
+        check_nodes(raw.cells(kind), len(raw.points))
     used = np.zeros(len(raw.points), bool)
     for kind in kinds:
         used[raw.cells(kind)] = True

@@ -1,21 +1,26 @@
-"""Abaqus input files: nodes, elements, their sets, and surfaces.
+"""Abaqus input files: meshio reads each block of nodes and of elements.
 
-meshio 5.3 cannot serve here. It keeps the last block of nodes only, gives sets to the wrong
-elements, ignores surfaces and instances, and lacks common element types such as CPE4 and CPS6.
+It is given one block at a time, since of a whole file it keeps the last block of nodes only. Sets
+are read here, since it gives them to the wrong elements and ignores surfaces and instances.
 """
 
+import io
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from meshio.abaqus import _abaqus
 
+from .guard import Lookup, guarded
 from .inp_cards import Card, cards, fields, meshed_part, placed
-from .raw import Numbering, RawMesh, by_value, node_count
+from .raw import KINDS, Numbering, RawMesh, by_value, node_count
 from .shapes import shape_name
-from .source import TRUNCATED, Limit, Unusable, decode_name, numbers, whole
+from .source import TRUNCATED, Limit, Unusable, decode_name, numbers
 
-# Each family of element types, with the kind for the number that follows its prefix.
+# Each family of element types, with the kind for the number that follows its prefix. meshio's
+# table lacks common types such as CPE4 and CPS6.
 _FAMILIES = {
     "(?:[DA]?C|DCC|EMC|Q)3D": {
         4: "tetra",
@@ -48,6 +53,7 @@ _FACES = {
     "hexahedron": "0123 4765 0451 1562 2673 3740",
 }
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"}
+_FORTRAN = bytes.maketrans(b"dD_", b"eE?")  # Python would read 1_0 as 10
 
 Sets = dict[bytes, list[np.ndarray]]
 
@@ -77,22 +83,42 @@ def _kind(element_type: str) -> str:
     return "vertex" if _ATTACHMENTS.match(element_type) else f"Abaqus type {element_type[:20]}"
 
 
-def _table(data: bytes, dtype: type) -> tuple[np.ndarray, np.ndarray]:
-    """Return all numbers, an empty field counting as 0, and how many stand on each line."""
-    lines = [line for whole_line in data.split(b"\n") if (line := whole_line.rstrip(b", \t"))]
-    widths = np.array([line.count(b",") + 1 for line in lines], dtype=np.int64)
-    values = numbers(re.sub(rb",[ \t]*(?=,)", b",0", b" ".join(lines)).replace(b",", b" "), dtype)
-    if len(values) != widths.sum():
-        raise Unusable("its numbers are not separated by commas")
-    return values, widths
+def _rows(data: bytes) -> Iterator[list[str]]:
+    """Yield the fields of each data line. Abaqus takes an empty one for 0; meshio fails on it."""
+    for line in data.translate(_FORTRAN).decode(errors="replace").split("\n"):
+        if line := line.rstrip(", \t"):
+            yield [word.strip() or "0" for word in line.split(",")]
 
 
-def _leading(values: np.ndarray, widths: np.ndarray, count: int) -> np.ndarray:
-    """Return the first `count` numbers of each line, padded with 0."""
-    present = np.arange(count) < widths[:, None]
-    table = np.zeros(present.shape, values.dtype)
-    table[present] = values[((np.cumsum(widths) - widths)[:, None] + np.arange(count))[present]]
-    return table
+def _node_lines(data: bytes) -> io.StringIO:
+    """Give each node three coordinates, since meshio needs as many on every line."""
+    lines = []
+    for row in _rows(data):
+        if len(row) not in (2, 3, 4, 7):  # seven with a normal
+            raise Unusable(f"{TRUNCATED}: a node does not have one to three coordinates")
+        lines.append(",".join([*row, "0", "0"][:4]))
+    return io.StringIO("\n".join(lines))
+
+
+def _element_lines(data: bytes, kind: str) -> tuple[io.StringIO, int]:
+    """Put each cell on one line, and count them. meshio lets a short cell run on into the next."""
+    lines, cell, width = [], [], 1 + node_count(kind)
+    for row in _rows(data):
+        cell += row[:width] if KINDS[kind][0] < 2 else row  # a beam may add a direction
+        if len(cell) == width:
+            lines.append(",".join(cell))
+            cell = []
+    if cell:
+        raise Unusable(f"{TRUNCATED}: a {kind} cell does not have {width - 1} nodes")
+    return io.StringIO("\n".join(lines)), len(lines)
+
+
+def _labels(found: dict[int, int], count: int, what: str) -> np.ndarray:
+    """Return the numbers of a block. Of a number that is used twice, meshio keeps the last."""
+    if len(found) < count:
+        twice = next(label for row, (label, last) in enumerate(found.items()) if row != last)
+        raise Unusable(f"{what} {twice} is defined twice")
+    return np.array(list(found), np.int64)
 
 
 class _Model:
@@ -126,36 +152,33 @@ class _Model:
     def read_nodes(self, deck: list[Card]) -> None:
         if not deck:
             raise Unusable("it has no *Node, so it is truncated or is not an Abaqus mesh")
-        tables = []
+        points, labels = [], []
         for card in deck:
             if card.options.get("SYSTEM", b"R").upper() != b"R":
                 raise Unusable("its nodes are not in Cartesian coordinates; convert them")
-            values, widths = _table(card.data, float)
-            if not np.isin(widths, (2, 3, 4, 7)).all():  # seven with a normal
-                raise Unusable(f"{TRUNCATED}: a node does not have one to three coordinates")
-            tables.append(_leading(values, widths, 4))
-            self.extend(card, "NSET", whole(tables[-1][:, 0]))
-        table = np.concatenate(tables)
-        self.mesh.points, self.node_labels = table[:, 1:], whole(table[:, 0])
+            block, found, _ = _abaqus._read_nodes(_node_lines(card.data))
+            points.append(block.reshape(-1, 3))
+            labels.append(_labels(found, len(block), "node"))
+            self.extend(card, "NSET", labels[-1])
+        self.mesh.points, self.node_labels = np.concatenate(points), np.concatenate(labels)
         self.node = Numbering(self.node_labels, "node")
 
     def read_elements(self, deck: list[Card]) -> None:
         self.kinds: list[str] = []
         index = [np.empty((0, 3), np.int64)]
+        reader = guarded(_abaqus, abaqus_to_meshio_type={kind: kind for kind in KINDS})
+        unchanged = Lookup(int)  # `self.node` names a node that is missing
         for card in deck:
             kind = _kind(card.options["TYPE"].decode().upper())
-            width = 1 + node_count(kind)
-            values, widths = _table(card.data, np.int64)
-            if kind in ("vertex", "line", "line3") and (widths >= width).all():
-                values = _leading(values, widths, width).ravel()  # a beam may add a direction
-            elif not np.isin(np.arange(width, len(values) + width, width), widths.cumsum()).all():
-                raise Unusable(f"{TRUNCATED}: a {kind} cell does not have {width - 1} nodes")
-            table = values.reshape(-1, width)
-            rows = self.mesh.add(kind, self.node(table[:, 1:])[:, _ORDERS.get(kind, slice(None))])
+            lines, count = _element_lines(card.data, kind)
+            _, nodes, found, _, _ = reader._read_cells(lines, {"TYPE": kind}, unchanged)
+            nodes = self.node(nodes.reshape(count, node_count(kind)))
+            rows = self.mesh.add(kind, nodes[:, _ORDERS.get(kind, slice(None))])
+            labels = _labels(found, count, "element")
             if kind not in self.kinds:
                 self.kinds.append(kind)
-            index.append(np.c_[table[:, 0], np.full(len(rows), self.kinds.index(kind)), rows])
-            self.extend(card, "ELSET", table[:, 0])
+            index.append(np.c_[labels, np.full(len(rows), self.kinds.index(kind)), rows])
+            self.extend(card, "ELSET", labels)
         labels, self.kind_of, self.row_of = np.concatenate(index).T
         self.element = Numbering(labels, "element")
 
@@ -176,7 +199,8 @@ class _Model:
         found = [np.empty(0, np.int64)]
         if "GENERATE" in card.options:
             known = (self.node if card.keyword == "NSET" else self.element).labels
-            for first, last, step in _leading(*_table(card.data, np.int64), 3):
+            for row in _rows(card.data):
+                first, last, step = np.array([*row, "0", "0"][:3], np.int64)
                 inside = known[
                     np.searchsorted(known, first) : np.searchsorted(known, last, "right")
                 ]

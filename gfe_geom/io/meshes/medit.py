@@ -1,97 +1,105 @@
-"""Medit's format, as text or binary.
-
-meshio 5.3 cannot serve here. It drops cells of order 2, rounds text of version 1 to single
-precision, and fails where a count shares a line with its keyword.
-"""
+"""Medit's format: meshio reads the vertices, and the cells of order 1."""
 
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
-from meshio.medit._medit_internal import medit_codes
+import meshio
+import numpy as np
+from meshio.medit import _medit
+from numpy.lib.recfunctions import structured_to_unstructured
+from numpy.typing import DTypeLike
 
+from .guard import Stream, guarded
 from .raw import RawMesh, node_count
-from .source import TRUNCATED, ByteOrder, Cursor, Limit, Unusable, numbers, unix_lines, whole
+from .source import Limit, Unusable, unix_lines, whole
 
-_KINDS = {
-    "edges": "line",
-    "edgesp2": "line3",
-    "triangles": "triangle",
-    "trianglesp2": "triangle6",
-    "quadrilaterals": "quad",
-    "quadrilateralsq2": "quad9",
-    "tetrahedra": "tetra",
-    "tetrahedrap2": "tetra10",
-    "prisms": "wedge",
-    "pentahedra": "wedge",
-    "hexahedra": "hexahedron",
-    "hexaedra": "hexahedron",
+_LINEAR = {b"edges", b"triangles", b"quadrilaterals", b"tetrahedra", b"prisms", b"hexahedra"}
+_SYNONYMS = {b"pentahedra": b"prisms", b"hexaedra": b"hexahedra"}
+_QUADRATIC = {
+    b"edgesp2": "line3",
+    b"trianglesp2": "triangle6",
+    b"quadrilateralsq2": "quad9",
+    b"tetrahedrap2": "tetra10",
 }
-_ANY_CELLS = re.compile(rf"({'|'.join(_KINDS)}|pyramids|polygons|polyhedra)([pq]\d)?(ordering)?")
+_ANY_CELLS = re.compile(
+    rb"(%b|pyramids|polygons|polyhedra)([pq]\d)?(ordering)?" % b"|".join(_LINEAR)
+)
 _KEYWORD = re.compile(rb"(?<!\S)(?!(?:nan|inf)\s)([a-z]\w*)", re.IGNORECASE)
-_BYTE_ORDERS: dict[bytes, ByteOrder] = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}
 
 
 def read(data: bytes, path: Path, limit: Limit) -> RawMesh:
     """Read a ``.mesh`` or ``.meshb`` file."""
-    binary = data[:4] in _BYTE_ORDERS
-    integer, real, dim = "i4", "f8", 0
     mesh = RawMesh()
-    for key, cursor in _binary_sections(data, limit) if binary else _text_sections(data, limit):
-        if key == "meshversionformatted":
-            version = cursor.integer("i4")
-            integer, real = "i8" if version == 4 else "i4", "f4" if version == 1 else "f8"
-        elif key == "dimension":
-            dim = cursor.integer("i4")
-        elif key == "vertices":
-            if dim not in (1, 2, 3):
-                raise Unusable("it gives no Dimension of 1, 2 or 3 before its vertices")
-            count = cursor.integer(integer)
-            if binary:
-                mesh.points = cursor.take(count, [("x", real, (dim,)), ("tag", integer)])["x"]
-            else:
-                mesh.points = cursor.take(count * (dim + 1), real).reshape(-1, dim + 1)[:, :dim]
-        elif count := cursor.integer(integer):
-            kind = _KINDS.get(key, key)
-            width = node_count(kind) + 1
-            table = whole(cursor.take(count * width, integer)).reshape(-1, width)
-            mesh.tag(kind, mesh.add(kind, table[:, :-1] - 1), table[:, -1], {})
-        if not binary and cursor.position < len(cursor.data):
-            raise Unusable(f"it is damaged: it holds more numbers under {key!r} than it announces")
+    binary = data[:4] in (b"\1\0\0\0", b"\0\0\0\1")
+    result = (_read_binary if binary else _read_text)(data, limit, mesh)
+    mesh.points = result.points if result.points.ndim else mesh.points
+    for block, tags in zip(result.cells, result.cell_data["medit:ref"], strict=True):
+        mesh.tag(block.type, mesh.add(block.type, whole(block.data)), whole(tags), {})
     return mesh
 
 
-def _wanted(key: str) -> bool:
-    return key in ("meshversionformatted", "dimension", "vertices") or bool(
-        _ANY_CELLS.fullmatch(key)
-    )
+def _add_skipped(mesh: RawMesh, key: bytes, values: np.ndarray) -> None:
+    """Add cells of order 2, which meshio drops, and refuse any other cells that it does."""
+    if values.size:
+        kind = _QUADRATIC.get(key, key.decode())
+        table = whole(values).reshape(-1, node_count(kind) + 1)
+        mesh.tag(kind, mesh.add(kind, table[:, :-1] - 1), table[:, -1], {})
 
 
-def _text_sections(data: bytes, limit: Limit) -> Iterator[tuple[str, Cursor]]:
+def _read_text(data: bytes, limit: Limit, mesh: RawMesh) -> meshio.Mesh:
+    """meshio needs keywords that it knows, capitalised, and each count on a line of its own."""
     words = _KEYWORD.split(re.sub(rb'#[^\n]*|"[^"\n]*"', b"", unix_lines(data)))
-    keys = [word.decode().lower() for word in words[1::2]]
-    if "meshversionformatted" not in keys:
+    keys = [_SYNONYMS.get(word.lower(), word.lower()) for word in words[1::2]]
+    if b"meshversionformatted" not in keys:
         raise Unusable("it lacks the keyword MeshVersionFormatted, so it is not in Medit's format")
-    if "end" not in keys:
+    if b"end" not in keys:
         raise Unusable("it lacks the keyword End, so it may be truncated; add End if it is whole")
-    for key, body in zip(keys[: keys.index("end")], words[2::2], strict=False):
-        if _wanted(key):
-            yield key, Cursor(numbers(body), limit)
+    lines = [b"MeshVersionFormatted 2"]  # the version does not matter to text
+    for key, body in zip(keys[: keys.index(b"end")], words[2::2], strict=False):
+        if key in _LINEAR or key in (b"dimension", b"vertices"):
+            lines += [key.capitalize(), *body.split(maxsplit=1)]
+        elif _ANY_CELLS.fullmatch(key):
+            stream = Stream(body, limit, text=True)
+            if count := stream.integer("i4"):
+                width = 1 + node_count(_QUADRATIC.get(key, key.decode()))
+                _add_skipped(mesh, key, stream.take(count * width, "i4"))
+            stream.finish("cells")
+    return guarded(_medit).read_ascii_buffer(_Text(b"\n".join(lines), limit, text=True))
 
 
-def _binary_sections(data: bytes, limit: Limit) -> Iterator[tuple[str, Cursor]]:
-    """Follow the chain in which each keyword gives the position of the next."""
-    cursor = Cursor(data, limit, _BYTE_ORDERS[data[:4]])
-    version = cursor.take(2, "i4")[1]
-    if version not in (1, 2, 3, 4):
-        raise Unusable(f"Medit's version {version} is unsupported")
-    cursor.position = 4
-    yield "meshversionformatted", cursor
-    while (key := medit_codes.get(cursor.integer("i4"), [""])[0][3:].lower()) != "end":
-        following = cursor.integer("i8" if version > 2 else "i4")
-        if _wanted(key):
-            yield key, cursor
-        elif following < cursor.position:
-            raise Unusable(f"{TRUNCATED}: its chain of keywords is broken")
-        else:
-            cursor.position = following
+def _read_binary(data: bytes, limit: Limit, mesh: RawMesh) -> meshio.Mesh:
+    """meshio reads a table that it does not know, and then warns that it skips it."""
+
+    def skipped(warning: str) -> None:
+        key = warning.partition("Gmf")[2].split()[0].lower().encode()
+        if _ANY_CELLS.fullmatch(key):
+            _add_skipped(mesh, key, structured_to_unstructured(stream.last))
+
+    stream = _Binary(data, limit, text=False)
+    try:
+        return guarded(_medit, warn=skipped).read_binary_buffer(stream)
+    except meshio.ReadError as error:
+        raise Unusable(
+            f"it is damaged, or holds more than a mesh ({error}); save the mesh alone, or as text"
+        ) from None
+
+
+class _Text(Stream):
+    """Gives lines as text, and names surplus numbers, of which meshio's error says nothing."""
+
+    def readline(self, size: int | None = -1) -> str:  # type: ignore[override]
+        return super().readline().decode(errors="replace")
+
+    def take(self, count: int, dtype: DTypeLike) -> np.ndarray:
+        values = super().take(count, dtype)
+        if self.tell() < len(self.data) and not _KEYWORD.match(self.data, self.tell()):
+            self.finish("vertices or cells")
+        return values
+
+
+class _Binary(Stream):
+    """Keeps the last table, which meshio may be about to skip."""
+
+    def take(self, count: int, dtype: DTypeLike) -> np.ndarray:
+        self.last = super().take(count, dtype)
+        return self.last

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from .facets import distinct_rows
 from .source import Unusable
 
 #: Dimension and number of nodes of the cells that can be used, under meshio's names.
@@ -68,6 +69,13 @@ def by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
             yield int(values[positions[0]]), positions
 
 
+def check_nodes(nodes: np.ndarray, count: int) -> np.ndarray:
+    """Return indices into `count` points, or refuse them."""
+    if ((nodes < 0) | (nodes >= count)).any():
+        raise Unusable("a cell refers to a node that is not defined")
+    return nodes
+
+
 class Numbering:
     """Finds things by the numbers that a file gives them, which may have gaps of any size."""
 
@@ -126,6 +134,12 @@ class RawMesh:
             if tag >= (1 if array == "gmsh:physical" else 0):
                 name = names.get((KINDS[kind][0], tag)) or str(tag)
                 self.groups.append((name, kind, rows[positions]))
+
+    def join_points(self) -> None:
+        """Make one point of those at one place, where each piece of a file has its own copy."""
+        first, labels = distinct_rows(self.points)
+        for kind in self.counts:
+            self._blocks[kind] = [first[labels[self.cells(kind)]]]
 
     def cells(self, kind: str) -> np.ndarray:
         """Return all cells of one kind, shape (cells, nodes)."""

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 TRUNCATED = "it is truncated or damaged"
-ByteOrder = Literal["<", ">"]
+ByteOrder = Literal["<", ">", "|"]  # the last leaves each type as it is
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _WIDE_ENCODINGS = {
@@ -132,29 +132,3 @@ def whole(values: np.ndarray) -> np.ndarray:
         if bad.any():
             raise Unusable(f"{values[bad][0]} stands where a whole number should")
     return values.astype(np.int64)
-
-
-class Cursor:
-    """Reads runs of numbers from binary data, or from text that `numbers` has parsed."""
-
-    def __init__(self, data: bytes | np.ndarray, limit: Limit, order: ByteOrder = "<") -> None:
-        self.data, self.limit, self.order = data, limit, order
-        self.position = 0
-
-    def take(self, count: int, dtype: DTypeLike) -> np.ndarray:
-        """Return the next `count` items; `dtype` is their layout in a binary file."""
-        layout = np.dtype(dtype).newbyteorder(self.order)
-        start, count = self.position, int(count)
-        self.limit.check(count * layout.itemsize)
-        self.position += count * (layout.itemsize if isinstance(self.data, bytes) else 1)
-        if count < 0 or self.position > len(self.data):
-            raise Unusable(f"{TRUNCATED}: it holds fewer numbers than it announces")
-        if isinstance(self.data, bytes):
-            values = np.frombuffer(self.data, layout, count, start)
-        else:
-            values = self.data[start : self.position]
-        return whole(values) if layout.kind in "iu" else values
-
-    def integer(self, dtype: DTypeLike) -> int:
-        """Return the next item."""
-        return int(self.take(1, dtype)[0])

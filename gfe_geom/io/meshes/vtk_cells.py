@@ -1,9 +1,13 @@
-"""The cells of VTK's formats, legacy and XML alike."""
+"""Sort the cells that meshio has read from VTK's formats, legacy and XML alike, by kind.
+
+meshio's own sorting drops poly-lines, voxels and unknown types, fails on pixels, never compares a
+cell's size with its type, and in legacy files loses the cell data if there is a polygon.
+"""
 
 import numpy as np
 from meshio._vtk_common import vtk_to_meshio_type
 
-from .raw import Names, RawMesh, by_value, node_count
+from .raw import RawMesh, by_value, node_count
 from .source import TRUNCATED, Unusable, whole
 
 # Types whose kind depends on the number of nodes: poly-vertex, polygon, and Lagrange cells.
@@ -29,7 +33,6 @@ def add_cells(
     connectivity: np.ndarray,
     tags: np.ndarray | None,
     array: str | None,
-    names: Names,
 ) -> None:
     """Add cells: number i has the nodes ``connectivity[offsets[i]:offsets[i + 1]]``."""
     sizes = np.diff(offsets)
@@ -48,7 +51,7 @@ def add_cells(
                 kind, nodes = _translate(code, nodes)
             rows = mesh.add(kind, nodes)
             if tags is not None:
-                mesh.tag(kind, rows, whole(tags[cells]), names, array)
+                mesh.tag(kind, rows, whole(tags[cells]), {}, array)
 
 
 def _translate(code: int, nodes: np.ndarray) -> tuple[str, np.ndarray]:
