@@ -12,6 +12,7 @@ from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual, mass_matrix
 from gfe_geom.interpolation.bundle import bundle_log, bundle_mean
 from gfe_geom.io.meshes import read_mesh
+from gfe_geom.plotting import plot
 from gfe_geom.solvers.continuation import continuation
 from gfe_geom.solvers.eigen import eigenmodes
 from gfe_geom.solvers.evolve import evolve, gradient_flow
@@ -51,6 +52,7 @@ __all__ = [
     "mass_matrix",
     "minimize",
     "models",
+    "plot",
     "read_mesh",
     "set_num_threads",
     "solve",

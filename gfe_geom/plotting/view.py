@@ -1,0 +1,121 @@
+"""What a view is, and the base of those that draw on the domain."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from gfe_geom._typing import Array
+from gfe_geom.plotting.canvas import AMOUNT, GREY, INK, PAPER, Canvas, norm_of, padded
+from gfe_geom.plotting.cover import outline, surface
+from gfe_geom.plotting.lattice import Domain
+from gfe_geom.plotting.sites import Source
+
+Frame = tuple[Array, ...]
+
+
+class View(ABC):
+    """One kind of picture. Scales are set from all frames before the first is drawn."""
+
+    dims: tuple[int, ...] = (2,)  # of the axes that it can use, the best first
+
+    def __init__(self, source: Source, glyphs: int | None) -> None:
+        self.space, self.count = source.space, glyphs
+
+    @abstractmethod
+    def read(self, source: Source) -> Frame:
+        """The few values of one state that the picture needs."""
+
+    @abstractmethod
+    def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
+        """Set limits and scales, and draw what all frames share."""
+
+    @abstractmethod
+    def draw(self, canvas: Canvas, frame: Frame) -> list[Any]:
+        """Draw one state, and return its artists."""
+
+
+class FieldView(View):
+    """Glyphs on a lattice in the domain. A colour lies behind them, or else on them."""
+
+    label = ""
+    palette = AMOUNT
+    limits: tuple[float, float] | None = None
+    ticks: dict[float, str] | None = None
+    share = 1.0  # of the usual number of glyphs
+    backdrop = True
+
+    def __init__(self, source: Source, glyphs: int | None, components: int = 2) -> None:
+        super().__init__(source, glyphs)
+        self.domain = Domain(self.space._grid)
+        d = self.domain.dim
+        self.dims = (3,) if d == 3 else (3, 2) if (d, components) == (1, 3) else (2, 3)
+        self.sites, self.spacing = self.domain.spread(glyphs, self.share)
+        self.ground = surface(self.space, 40_000) if d == 2 else None
+
+    @abstractmethod
+    def colour(self, values: Array) -> Array:
+        """The number ``(k,)`` that the colour shows."""
+
+    @abstractmethod
+    def glyphs(self, canvas: Canvas, x: Array, values: Array, colours: Any) -> list[Any]:
+        """Draw `values` at the points ``(k, 3)``, each within `spacing`."""
+
+    def read(self, source: Source) -> Frame:
+        values = source.at(self.sites)
+        shaded = source.at(self.ground[0]) if self.ground and self.backdrop else values
+        return values, self.colour(shaded)
+
+    def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
+        domain, ax = self.domain, canvas.ax
+        flat = domain.dim == canvas.dim == 2
+        self.behind = flat and self.backdrop
+        norm = Normalize(*self.limits) if self.limits else norm_of([frame[1] for frame in frames])
+        self.scale = ScalarMappable(norm, self.palette[not self.behind])
+        room = 0.015 * domain.extent.max() if flat else self.spacing * (1.5 - domain.dim / 2.4)
+        canvas.frame(domain.low, domain.high, room)
+        if self.ground:
+            sites, lines = outline(domain.grid)
+            canvas.lines(sites.x[lines], INK if flat else GREY, 0.8, zorder=1.5)
+            if flat and not self.behind:
+                sites, triangles = surface(self.space, 4000)
+                canvas.faces(sites.x[triangles], PAPER, zorder=0.5, rasterized=True)
+        if domain.dim == 1:
+            ends = np.hstack([np.array(box)[:, 0] for box in domain.boxes])
+            ends = np.sort(ends, axis=1)
+            gaps = ends[0, 1:] > ends[1, :-1]
+            pieces = np.c_[ends[0, np.r_[True, gaps]], ends[1, np.r_[gaps, True]]]
+            canvas.lines(pieces[..., None], GREY, 0.8, zorder=0.5)
+        for name in "xyz"[domain.dim : canvas.dim]:
+            getattr(ax, f"set_{name}ticks")([])
+        if colorbar and (self.behind or self.label):
+            self._add_colorbar(canvas)
+
+    def _add_colorbar(self, canvas: Canvas) -> None:
+        extent, ax = padded(self.domain.extent, 2), canvas.ax
+        style: dict[str, Any] = {"fraction": 0.05, "pad": 0.03, "aspect": 24}
+        if canvas.dim == 3:
+            style |= {"shrink": 0.6, "pad": 0.08}
+        elif extent[0] > 2.5 * extent[1]:
+            style = {"location": "bottom", "shrink": 0.5, "aspect": 30}
+        bar = ax.figure.colorbar(self.scale, ax=ax, label=self.label, **style)
+        bar.outline.set_visible(False)
+        bar.ax.tick_params(color=GREY, labelsize="small")
+        if self.ticks:
+            bar.set_ticks(list(self.ticks), labels=list(self.ticks.values()))
+
+    def draw(self, canvas: Canvas, frame: Frame) -> list[Any]:
+        values, shade = frame
+        artists = []
+        if self.ground and self.behind:
+            sites, triangles = self.ground
+            style = {"cmap": self.scale.cmap, "norm": self.scale.norm, "rasterized": True}
+            artists.append(
+                canvas.ax.tripcolor(*sites.x.T, triangles, shade, shading="gouraud", **style)
+            )
+        if len(values):
+            colours = INK if self.behind else self.scale.to_rgba(self.colour(values))
+            artists += self.glyphs(canvas, padded(self.sites.x, 3), values, colours)
+        return artists
