@@ -11,7 +11,9 @@ from gfe_geom.exceptions import ConvergenceError, IllPosedError
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual, mass_matrix
 from gfe_geom.interpolation.bundle import bundle_log, bundle_mean
+from gfe_geom.io.archive import load
 from gfe_geom.io.meshes import read_mesh
+from gfe_geom.io.paraview import write_vtk, write_vtk_series
 from gfe_geom.plotting import plot
 from gfe_geom.solvers.continuation import continuation
 from gfe_geom.solvers.eigen import eigenmodes
@@ -49,6 +51,7 @@ __all__ = [
     "errors",
     "evolve",
     "gradient_flow",
+    "load",
     "mass_matrix",
     "minimize",
     "models",
@@ -57,4 +60,6 @@ __all__ = [
     "set_num_threads",
     "solve",
     "well_posedness",
+    "write_vtk",
+    "write_vtk_series",
 ]

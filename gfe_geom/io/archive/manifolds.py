@@ -1,0 +1,137 @@
+"""A manifold with its metric as plain data, where the table can rebuild it exactly."""
+
+import json
+from collections.abc import Callable
+from functools import cached_property, partial
+from numbers import Number
+from operator import attrgetter
+from types import FunctionType, MethodType
+from typing import Any
+
+import numpy as np
+from geomstats.geometry.manifold import Manifold as GeomstatsManifold
+from geomstats.geometry.scalar_product_metric import ScalarProductMetric
+
+from gfe_geom._typing import Manifold
+from gfe_geom.io.archive.container import Record, Refused, require
+from gfe_geom.io.archive.table import MANIFOLDS, METRICS, Entry
+
+_CACHES = {"_basis"}  # geomstats fills these on first use
+
+
+def recipe_of(manifold: Manifold) -> Record | None:
+    """What `build` turns into a twin of `manifold`, or None if there is no such thing.
+
+    Python objects can be changed in any way after they are made, so the twin is built and compared.
+    """
+    try:
+        recipe = json.loads(json.dumps(_encode(manifold), allow_nan=False))
+        return recipe if _same(manifold, build(recipe), set()) else None
+    except Exception:  # whatever goes wrong here, the values must still be saved
+        return None
+
+
+def _call(item: Any, table: dict[str, Entry]) -> Record:
+    name, entry = next(pair for pair in table.items() if pair[1].kind is type(item))
+    found = {key: _encode(attrgetter(where)(item)) for key, where in entry.parameters.items()}
+    return {"name": name, "parameters": found}
+
+
+def _encode(item: Any) -> Any:
+    if isinstance(item, GeomstatsManifold):
+        metric = getattr(item, "metric", None)
+        if type(metric) is ScalarProductMetric:
+            metric = {**_call(metric.underlying_metric, METRICS), "scale": float(metric.scale)}
+        elif metric is not None:
+            metric = _call(metric, METRICS)
+        return {**_call(item, MANIFOLDS), "metric": metric}
+    if isinstance(item, list | tuple):
+        return [_encode(each) for each in item]
+    return item.tolist() if isinstance(item, np.ndarray | np.generic) else item
+
+
+def _look_up(recipe: Record, table: dict[str, Entry]) -> Entry:
+    if recipe["name"] not in table:
+        raise Refused(
+            f"it names a manifold or metric {recipe['name']!r:.60} that this gfe_geom does not "
+            "know. Upgrade gfe_geom, or pass the manifold to load"
+        )
+    entry = table[recipe["name"]]
+    require(recipe["parameters"].keys() == entry.parameters.keys(), "wrong parameters")
+    return entry
+
+
+def _decode(item: Any) -> Any:
+    if isinstance(item, dict):
+        return build(item)
+    if isinstance(item, list):
+        nested = item and isinstance(item[0], dict)
+        return [build(each) for each in item] if nested else np.array(item, float)
+    require(not isinstance(item, str), "a parameter is no number")
+    return item
+
+
+def _constructor(recipe: Record, table: dict[str, Entry]) -> Callable[..., Any]:
+    kind = _look_up(recipe, table).kind
+    return partial(kind, **{key: _decode(value) for key, value in recipe["parameters"].items()})
+
+
+def build(recipe: Record) -> Manifold:
+    """The manifold of a recipe."""
+    manifold = _constructor(recipe, MANIFOLDS)(equip=False)
+    if (metric := recipe["metric"]) is not None:
+        manifold.metric = _constructor(metric, METRICS)(manifold)
+        if "scale" in metric:
+            manifold.metric = ScalarProductMetric(manifold, float(metric["scale"]))
+    return manifold
+
+
+def _inner(recipe: Record) -> list[Record]:
+    items = [item if isinstance(item, list) else [item] for item in recipe["parameters"].values()]
+    return [each for item in items for each in item if isinstance(each, dict)]
+
+
+def charge_for(recipe: Record, charge: Callable[[int], None]) -> int:
+    """Charge for what `build` would allocate, and return a bound on the entries of a point.
+
+    geomstats and the geometries keep a few square matrices of that size.
+    """
+    entry = _look_up(recipe, MANIFOLDS)
+    numbers = [abs(int(n)) for n in recipe["parameters"].values() if isinstance(n, int | float)]
+    inner = sum(charge_for(each, charge) for each in _inner(recipe))
+    size = (max(numbers, default=0) + 1) ** entry.axes * (inner or 3)
+    charge(8 * size**2 + 2**15)
+    for each in _inner(recipe["metric"]) if recipe["metric"] else []:
+        charge_for(each, charge)
+    return size
+
+
+def _state(item: Any) -> dict[str, Any]:
+    return {
+        key: value
+        for key, value in vars(item).items()
+        if key not in _CACHES and not isinstance(getattr(type(item), key, None), cached_property)
+    }
+
+
+def _same(a: Any, b: Any, seen: set[tuple[int, int]]) -> bool:
+    """Whether two objects have the same classes and data throughout."""
+    if a is b:
+        return True
+    if isinstance(a, np.ndarray | np.generic | Number | str) or isinstance(b, np.ndarray):
+        return np.array_equal(a, b)
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(_same(x, y, seen) for x, y in zip(a, b, strict=True))
+    if type(a) is not type(b) or isinstance(a, type):
+        return False
+    if isinstance(a, dict):
+        return a.keys() == b.keys() and all(_same(a[key], b[key], seen) for key in a)
+    if isinstance(a, MethodType):
+        return _same([a.__func__, a.__self__], [b.__func__, b.__self__], seen)
+    if isinstance(a, FunctionType):
+        bound = ([f.__defaults__, *(c.cell_contents for c in f.__closure__ or ())] for f in (a, b))
+        return a.__code__ is b.__code__ and _same(next(bound), next(bound), seen)
+    if (id(a), id(b)) in seen:
+        return True
+    seen.add((id(a), id(b)))
+    return _same(_state(a), _state(b), seen)

@@ -1,0 +1,147 @@
+"""Files for ParaView: one state, or a series in time."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from pathlib import Path
+from typing import Any, TypeVar
+from xml.etree import ElementTree
+
+import numpy as np
+
+from gfe_geom._typing import Array
+from gfe_geom.io.atomic import replacing
+from gfe_geom.io.paraview.vtu import escaped, write_vtu
+from gfe_geom.solvers.evolve import read_sequence
+from gfe_geom.spaces.space import GFESpace
+
+__all__ = ["write_vtk", "write_vtk_series"]
+
+State = TypeVar("State")
+
+
+def _with_extension(path: str | os.PathLike[str], extension: str) -> Path:
+    file = Path(path)
+    if file.suffix.lower() != extension:
+        raise ValueError(
+            f"The name {file} must end in {extension}, or ParaView will not know its format."
+        )
+    return file
+
+
+def write_vtk(
+    path: str | os.PathLike[str], space: GFESpace | None = None, /, **fields: Any
+) -> None:
+    """Write fields on one mesh to a ``.vtu`` file, in cells of their full order.
+
+    Parameters
+    ----------
+    path : str or path-like
+    space : GFESpace, optional
+        It gives the mesh where no field is a function.
+    **fields : GFEFunction, TestFunction or array
+        An array is ``(n, ...)`` on the nodes or ``(cells, ...)`` on the cells. Where there are as
+        many of each, pass ``("nodes", array)`` or ``("cells", array)``. A field ``u`` of rotations
+        also gives the directors ``u_d1``, ``u_d2`` and ``u_d3``, one of lines ``u_director``, and
+        one into a product ``u_0``, ``u_1`` and so on for its factors.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, meshio, skfem, tempfile
+    >>> from geomstats.geometry.hypersphere import Hypersphere
+    >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Hypersphere(1)).function([[1, 0], [0, 1]])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gfe.write_vtk(f"{folder}/u.vtu", u=u, radius=gfe.well_posedness(u).radius)
+    ...     meshio.read(f"{folder}/u.vtu").point_data["u"]
+    array([[1., 0., 0.],
+           [0., 1., 0.]])
+    """
+    write_vtu(_with_extension(path, ".vtu"), space, fields)
+
+
+def _step_name(index: Path, number: int) -> str:
+    return f"{index.stem}_{number:06d}.vtu"
+
+
+def _earlier_times(index: Path, start: float) -> list[float]:
+    """The times before `start` in a series that is to be continued."""
+    try:
+        root = ElementTree.parse(index).getroot()
+        steps = [(float(s.attrib["timestep"]), s.attrib["file"]) for s in root.iter("DataSet")]
+        if not steps or any(file != _step_name(index, i) for i, (_, file) in enumerate(steps)):
+            raise ValueError("it lists other files")
+    except (ElementTree.ParseError, KeyError, ValueError) as error:
+        raise ValueError(
+            f"Cannot append to {index}: write_vtk_series did not write it under this name."
+        ) from error
+    return [time for time, _ in steps if time < start]
+
+
+def _entry(index: Path, number: int, time: float) -> str:
+    return f'<DataSet timestep="{float(time)!r}" file="{escaped(_step_name(index, number))}"/>\n'
+
+
+def _write_index(index: Path, entries: list[str]) -> None:
+    with replacing(index) as draft:
+        draft.write_text(
+            '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
+            f"{''.join(entries)}</Collection>\n</VTKFile>\n"
+        )
+
+
+def write_vtk_series(
+    path: str | os.PathLike[str],
+    times: Sequence[float] | Array,
+    states: Iterable[State],
+    *,
+    append: bool = False,
+) -> State:
+    """Write each state as it arrives, and a ``.pvd`` file that lists those written so far.
+
+    The states of ``run.pvd`` go beside it, to ``run_000000.vtu`` and so on.
+
+    Parameters
+    ----------
+    path : str or path-like
+    times : increasing sequence
+    states : iterable, such as the generator from `evolve`
+        One for each time: a function, which is named ``u``, or a dictionary of fields as for
+        `write_vtk`. The mesh may change between them.
+    append : bool
+        Keep the steps before ``times[0]`` of the series at `path`, if there is one.
+
+    Returns
+    -------
+    The last state.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, os, skfem, tempfile
+    >>> from geomstats.geometry.hypersphere import Hypersphere
+    >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Hypersphere(1)).function([[1, 0], [0, 1]])
+    >>> flow = gfe.gradient_flow(gfe.models.Harmonic(), u, [0, 0.05])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     last = gfe.write_vtk_series(f"{folder}/run.pvd", [0, 0.05], flow)
+    ...     sorted(os.listdir(folder))
+    ['run.pvd', 'run_000000.vtu', 'run_000001.vtu']
+    """
+    index, moments = _with_extension(path, ".pvd"), read_sequence(times, "times")
+    if (np.diff(moments) <= 0).any():
+        raise ValueError("times must increase.")
+    if isinstance(states, Mapping) or not isinstance(states, Iterable):
+        raise TypeError("states must yield one function, or dictionary of fields, for each time.")
+    if isinstance(states, Sized) and len(states) != len(moments):
+        raise ValueError(f"There are {len(moments)} times but {len(states)} states.")
+    kept = _earlier_times(index, moments[0]) if append and index.exists() else []
+    entries = [_entry(index, number, time) for number, time in enumerate(kept)]
+    samples, count = None, 0
+    for count, state in enumerate(states, start=1):
+        if count > len(moments):
+            raise ValueError(f"There are more states than the {len(moments)} times.")
+        fields = state if isinstance(state, Mapping) else {"u": state}
+        file = index.with_name(_step_name(index, len(entries)))
+        entries.append(_entry(index, len(entries), moments[count - 1]))
+        samples = write_vtu(file, None, fields, samples)
+        _write_index(index, entries)
+    if count < len(moments):
+        raise ValueError(f"There are {len(moments)} times but only {count} states.")
+    return state

@@ -1,0 +1,133 @@
+"""One VTU file from named fields."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import meshio
+import numpy as np
+
+from gfe_geom._typing import Array
+from gfe_geom.io.atomic import replacing
+from gfe_geom.io.paraview.samples import Samples, same_cells
+from gfe_geom.io.paraview.views import Named, components, leaf_names, views
+from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.spaces.space import GFESpace
+from gfe_geom.spaces.variations import TestFunction
+
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def escaped(name: str) -> str:
+    """`name` as the ASCII text of an XML attribute.
+
+    meshio writes names as they come, in the locale's encoding.
+    """
+    if not isinstance(name, str) or not name or _NOT_XML.search(name):
+        raise ValueError(
+            f"{name!r} cannot be a name in a VTK file. Use text that is not empty and has no "
+            "control characters."
+        )
+    return re.sub(r"""[^ -~]|[<>&"']""", lambda match: f"&#{ord(match[0])};", name)
+
+
+def _space_of(field: Any) -> GFESpace | None:
+    if isinstance(field, TestFunction):
+        return field.u.space
+    return field.space if isinstance(field, GFEFunction) else None
+
+
+def _spaces(space: GFESpace | None, fields: Mapping[str, Any]) -> list[GFESpace]:
+    if space is not None and not isinstance(space, GFESpace):
+        raise TypeError(
+            f"Expected a GFESpace after the path, not {type(space).__name__}. Give each field a "
+            "name, as in write_vtk(path, u=u)."
+        )
+    spaces = [] if space is None else [space]
+    for name, field in fields.items():
+        own = _space_of(field)
+        if own is not None and own not in spaces:
+            if spaces and not same_cells(spaces[0]._grid, own._grid):
+                raise ValueError(
+                    f"The field {name!r} lives on another mesh than those before it. Transfer it "
+                    "with space.interpolate, or write it to a file of its own."
+                )
+            spaces.append(own)
+    if not spaces:
+        raise ValueError(
+            "Nothing gives the mesh. Pass a function among the fields, or the space after the "
+            "path: write_vtk(path, space, name=array)."
+        )
+    return spaces
+
+
+def _read_array(name: str, field: Any, spaces: list[GFESpace]) -> tuple[GFESpace | None, Array]:
+    """The space whose nodes the array belongs to, or None for the cells; and its numbers."""
+    counts = {"nodes": [space._count for space in spaces], "cells": [spaces[0]._grid.count]}
+    if isinstance(field, tuple) and len(field) == 2 and isinstance(field[0], str):
+        if field[0] not in counts:
+            raise ValueError(f"The field {name!r} must be on 'nodes' or 'cells', not {field[0]!r}.")
+        counts, field = {field[0]: counts[field[0]]}, field[1]
+    array = np.asarray(field)
+    if array.dtype.kind not in "biufc" or not array.ndim or not array.size:
+        raise TypeError(
+            f"The field {name!r} must be a function, a test function or an array of numbers, not "
+            + (f"an array of {array.dtype}." if array.ndim else f"{type(field).__name__}.")
+        )
+    fitting = [where for where, lengths in counts.items() if len(array) in lengths]
+    if not fitting:
+        wanted = " or ".join(f"each of {n[0]} {where}" for where, n in counts.items())
+        raise ValueError(
+            f"The field {name!r} has the shape {array.shape}. It needs a row for {wanted}."
+        )
+    if len(fitting) > 1:
+        raise ValueError(
+            f"The mesh has as many nodes as cells, so say which the field {name!r} is on: pass "
+            "('nodes', array) or ('cells', array)."
+        )
+    array = array.astype({"f": float, "c": complex}.get(array.dtype.kind, np.int64))
+    return (spaces[counts["nodes"].index(len(array))] if fitting == ["nodes"] else None), array
+
+
+def _function_arrays(name: str, function: GFEFunction | TestFunction, samples: Samples) -> Named:
+    u = function.u if isinstance(function, TestFunction) else function
+    target = u.space._target
+    for index, (label, leaf) in enumerate(
+        zip(leaf_names(name, target), target.leaves, strict=True)
+    ):
+        yield from views(label, leaf.manifold, samples.factor(function, index), u is not function)
+
+
+def write_vtu(
+    path: Path, space: GFESpace | None, fields: Mapping[str, Any], samples: Samples | None = None
+) -> Samples:
+    """Write the file. The `samples` that it returns save the next call from finding them again."""
+    for name in fields:
+        escaped(name)
+    spaces = _spaces(space, fields)
+    if samples is None or samples.spaces != spaces:
+        samples = Samples(spaces)
+    on_points: dict[str, Array] = {}
+    on_cells: dict[str, Array] = {}
+    for name, field in fields.items():
+        if isinstance(field, GFEFunction | TestFunction):
+            data, arrays = on_points, _function_arrays(name, field, samples)
+        else:
+            home, array = _read_array(name, field, spaces)
+            data = on_cells if home is None else on_points
+            arrays = components(name, array if home is None else samples.nodal(home, array))
+        for label, array in arrays:
+            if escaped(label) in data:
+                raise ValueError(f"Two fields would both write {label!r}. Rename {name!r}.")
+            data[escaped(label)] = array
+    starts = [part.offset for part in samples.grid.parts[1:]]
+    mesh = meshio.Mesh(
+        np.pad(samples.points, [(0, 0), (0, 3 - samples.grid.dim)]),
+        samples.blocks,
+        on_points,
+        {name: np.split(array, starts) for name, array in on_cells.items()},
+    )
+    with replacing(path) as draft:
+        meshio.vtu.write(draft, mesh)
+    return samples
