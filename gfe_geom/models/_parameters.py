@@ -1,0 +1,90 @@
+"""Checks of a model's parameters."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gfe_geom._typing import Array
+from gfe_geom.forms.fields import Context
+from gfe_geom.spaces.function import GFEFunction
+
+Parameter = ArrayLike | Callable[..., Any]
+Range = Literal["finite", "positive", "at least zero", "above -1 and at most 0.5", "nonzero"]
+
+_TESTS: dict[Range, Callable[[Array], Any]] = {
+    "finite": np.isfinite,
+    "positive": lambda value: value > 0,
+    "at least zero": lambda value: value >= 0,
+    "above -1 and at most 0.5": lambda value: (value > -1) & (value <= 0.5),
+    "nonzero": lambda value: value.any(axis=0),
+}
+
+
+def _read(name: str, value: Any, shape: tuple[int, ...], points: tuple[int, ...]) -> Array:
+    """`value` as an array ``(*shape, *points)``. Single numbers are spread over the points."""
+    if shape:
+        is_list = isinstance(value, list | tuple) or np.ndim(value) in (1, 1 + len(points))
+        if not is_list or len(value) != shape[0]:
+            raise ValueError(f"{name} must have {shape[0]} components, on its first axis.")
+        return np.stack([_read(f"Each component of {name}", part, (), points) for part in value])
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        found = array.dtype if array.ndim else repr(value)
+        raise TypeError(f"{name} must be a real number, not {found}.")
+    if array.shape not in ((), points):
+        each = " at each point" if points else ""
+        raise ValueError(f"{name} must be one number{each}, not an array of shape {array.shape}.")
+    return np.broadcast_to(array.astype(float), points)
+
+
+def _checked(name: str, value: Any, must_be: Range, shape: tuple[int, ...], x: Any = None) -> Array:
+    array = _read(name, value, shape, () if x is None else x.shape[1:])
+    for wanted in ("finite", must_be):
+        good = _TESTS[wanted](array)
+        if not good.all():
+            raise ValueError(f"{name} must be {wanted}, not {array[~good].flat[0]:g}.")
+    return array
+
+
+def parameter(
+    name: str, value: Parameter, must_be: Range = "finite", shape: tuple[int, ...] = ()
+) -> Any:
+    """A constant, checked now, or a function of x, whose values are checked at each call."""
+    if isinstance(value, GFEFunction):
+        raise TypeError(f"{name} must be a constant or a plain function, not a GFEFunction.")
+    if callable(value):
+        return lambda x, *time: _checked(name, value(x, *time), must_be, shape, x)
+    return _checked(name, value, must_be, shape)
+
+
+def vector(name: str, value: Parameter) -> Any:
+    """A `parameter` with three components."""
+    return parameter(name, value, shape=(3,))
+
+
+def direction(name: str, value: Parameter) -> Any:
+    """A `vector`, scaled to length one."""
+    checked = parameter(name, value, "nonzero", (3,))
+    if callable(checked):
+        return lambda x: unit(checked(x))
+    return unit(checked)
+
+
+def unit(vectors: Array) -> Array:
+    """``(3, ...)`` scaled to length one."""
+    return vectors / np.linalg.norm(vectors, axis=0)
+
+
+def in_time(name: str, value: Parameter) -> Callable[[Context], Array]:
+    """From a vector or a function of ``(x, t)`` to a function of `w` that gives ``(3, ...)``."""
+    checked = vector(name, value)
+    if not callable(value):
+        return lambda w: checked[:, None, None]
+    try:
+        inspect.signature(value).bind("x", "t")
+    except TypeError:
+        raise TypeError(f"{name} must be a vector or a function of (x, t).") from None
+    return lambda w: checked(w.x, w.t)

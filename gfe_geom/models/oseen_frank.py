@@ -1,0 +1,101 @@
+"""Nematic liquid crystals."""
+
+import autograd.numpy as anp
+import numpy as np
+
+from gfe_geom._typing import Traced
+from gfe_geom.forms.fields import Context, Field
+from gfe_geom.forms.form import Energy
+from gfe_geom.models._parameters import Parameter, direction, parameter
+from gfe_geom.models._vectors import dot, is_line
+
+
+def _require_lines(p: Field) -> None:
+    if not is_line(p):
+        raise ValueError(
+            "OseenFrank needs the projectors n nᵀ onto lines. Use a space into Grassmannian(3, 1)."
+        )
+
+
+def _along(p: Field, vector: Traced) -> Traced:
+    """(n·vector)²."""
+    return dot(vector, anp.sum(p.value * vector, axis=1))
+
+
+def _oseen_frank(p: Field, w: Context) -> Traced:
+    """∇·P = (∇·n) n + (n·∇)n holds the splay along n, and the bend across it."""
+    _require_lines(p)
+    axes = range(len(w.x))
+    divergence = sum(p.grad[:, j, j] for j in axes)
+    twist = sum(
+        dot(p[j - 1], p.grad[j - 2, :, j]) - dot(p[j - 2], p.grad[j - 1, :, j]) for j in axes
+    )
+    return 0.5 * (
+        (w.splay - w.bend) * _along(p, divergence)
+        + w.twist * twist**2
+        + w.bend * dot(divergence, divergence)
+    )
+
+
+class OseenFrank(Energy):
+    """The elastic energy of a nematic::
+
+        ½ ∫ K₁ (∇·n)² + K₂ (n·∇×n)² + K₃ ‖n × ∇×n‖²
+
+    The director n has no sign. The values are the projectors n nᵀ of ``Grassmannian(3, 1)``, so a
+    field may turn by π round a hole. There is no saddle-splay term.
+
+    On a mesh of one or two dimensions, n is constant along the other axes, and the energy is per
+    unit area or thickness. Each parameter is a constant, or a function of x with its components
+    first.
+
+    Parameters
+    ----------
+    splay, twist, bend : K₁, K₂ and K₃, in N
+    on : str, optional
+        A named subdomain.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, numpy as np, skfem
+    >>> from geomstats.geometry.grassmannian import Grassmannian
+    >>> space = gfe.GFESpace.lagrange(skfem.MeshLine(), Grassmannian(3, 1))
+    >>> directors = [0, 1, 0], [0, np.cos(1), np.sin(1)]
+    >>> twisted = space.function([np.outer(n, n) for n in directors])
+    >>> round(gfe.models.OseenFrank(splay=6, twist=4, bend=8)(twisted), 9)
+    2.0
+    """
+
+    def __init__(
+        self, *, splay: Parameter, twist: Parameter, bend: Parameter, on: str | None = None
+    ) -> None:
+        super().__init__(
+            _oseen_frank,
+            on=on,
+            splay=parameter("splay", splay, "positive"),
+            twist=parameter("twist", twist, "positive"),
+            bend=parameter("bend", bend, "positive"),
+        )
+
+    def anchoring(
+        self, strength: Parameter, *, easy_axis: Parameter | None = None, on: str = "boundary"
+    ) -> Energy:
+        """Weak anchoring ½ ∫ W (1 − (n·e)²), to be added to this energy.
+
+        Parameters
+        ----------
+        strength : W, in J/m²
+            If it is negative, n prefers any direction normal to e.
+        easy_axis : vector of three components, optional
+            The direction of e; by default the normal of the boundary.
+        on : str
+            A named boundary; by default the whole.
+        """
+
+        def anchoring(p: Field, w: Context) -> Traced:
+            _require_lines(p)
+            axis = np.tensordot(np.eye(3, len(w.x)), w.n, 1) if easy_axis is None else w.easy_axis
+            return 0.5 * w.strength * (1 - _along(p, axis))
+
+        given = {} if easy_axis is None else {"easy_axis": direction("easy_axis", easy_axis)}
+        return Energy(anchoring, on=on, strength=parameter("strength", strength), **given)
