@@ -1,6 +1,6 @@
 """The errors that gfe_geom raises beside Python's own."""
 
-from typing import Any
+from typing import Any, SupportsInt
 
 
 class IllPosedError(ValueError):
@@ -41,7 +41,7 @@ class NotFiniteError(ValueError):
 class PointError(ValueError):
     """Geometry failed at one point of a batch. Whoever knows the point's cell names it."""
 
-    def __init__(self, index: int, reason: str) -> None:
+    def __init__(self, index: SupportsInt, reason: str) -> None:
         super().__init__(reason)
         self.index = int(index)
 

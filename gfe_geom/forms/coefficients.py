@@ -65,8 +65,8 @@ def _of_field(name: str, field: DiscreteField, batch: Batch) -> DiscreteField:
     expected = batch.part.basis.dx.shape
     if field.shape[-2:] != expected:
         raise ValueError(
-            f"The scikit-fem field {name!r} has {field.shape[-2:]} cells and quadrature points, but "
-            f"the space has {expected}. Interpolate it with a basis of the same quadrature."
+            f"The scikit-fem field {name!r} has {field.shape[-2:]} cells and points, but the "
+            f"space has {expected}. Interpolate it with a basis of the same quadrature."
         )
 
     def select(array: Array | None) -> Array | None:

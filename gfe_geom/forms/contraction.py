@@ -11,7 +11,7 @@ from gfe_geom._typing import Array
 
 @kernel
 def add_pulled(out: Array, row: int, frame: Array, bend: Array, value: Array, grad: Array) -> None:
-    """Add to ``out[:, row]`` a covector in the chart, given ``(A, 1, G, L)`` and ``(A, d, G, L)``."""
+    """Add to ``out[:, row]`` the covector ``(A, 1, G, L)``, ``(A, d, G, L)``, in the chart."""
     groups, rank, size, lanes = frame.shape
     for g in range(groups):
         total = out[g, row]

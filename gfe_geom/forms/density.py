@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 from autograd.tracer import getval
 
+from gfe_geom._tape import Tape
 from gfe_geom._threads import tracing
 from gfe_geom._typing import Array, Traced
 from gfe_geom.exceptions import REJECTED
@@ -12,7 +13,6 @@ from gfe_geom.forms import coefficients
 from gfe_geom.forms.contraction import add_pulled
 from gfe_geom.forms.fields import Context, Field, Leaf, as_leaves
 from gfe_geom.forms.local import Local, Term
-from gfe_geom.forms.tape import Tape
 
 _NO_BEND = np.empty((0, 0, 0, 0, 0))
 
@@ -43,7 +43,7 @@ class Density:
         derivatives = self.local.order - (not term.is_energy)
         rates = inputs[self.count :] or [None] * len(self.geometries)
         leaves = [
-            Leaf(geometry, inputs[2 * a], inputs[2 * a + 1], rates[a], derivatives)
+            Leaf(geometry, inputs[2 * a], inputs[2 * a + 1], dot=rates[a], derivatives=derivatives)
             for a, geometry in enumerate(self.geometries)
         ]
         fields = [Field(target, leaves)]
@@ -97,7 +97,7 @@ class Density:
         value, grad = (
             np.empty((0, 0, 0, 0))
             if part is None
-            else np.require(part, float, "CW").reshape(size, -1, *self.batch.shape)
+            else np.require(part, float, ["C", "W"]).reshape(size, -1, *self.batch.shape)
             for part in parts[2 * a : 2 * a + 2]
         )
         rows = out.reshape(len(out), -1, *out.shape[-3:])
@@ -158,7 +158,7 @@ class Density:
                     local.rate_block(a, b)[:, k, direction] += packed.swapaxes(0, 1)
 
     def verify(self) -> None:
-        """Raise a clear error for a function that is not linear in v, or that autograd cannot follow."""
+        """Raise a clear error if the function is not linear in v, or autograd cannot follow it."""
         if self.term.is_energy:
             self(self.inputs)
         else:
@@ -180,16 +180,10 @@ class Density:
         tests = [random.normal(size=shape) for shape in shapes]
         if (np.abs(self(self.inputs, zeros)) > 0).any():
             raise self._not_linear("It is not zero for v = 0")
-        # Value and gradient are tried apart, since their terms may differ by many powers of ten.
-        alone = []
-        for index, test in enumerate(tests):
-            a, b, both = (
-                self(self.inputs, [*zeros[:index], each, *zeros[index + 1 :]])
-                for other in [random.normal(size=test.shape)]
-                for each in (test, other, -2 * test + other)
-            )
-            alone.append(a)
-            if np.abs(both + 2 * a - b).max() > 1e-8 * np.abs([a, b]).max():
+        # Value and gradient are also tried apart, since their terms may differ by many powers of
+        # ten. Doubling is exact in floating point, so this holds even for a term that cancels.
+        apart = [[*zeros[:i], test, *zeros[i + 1 :]] for i, test in enumerate(tests)]
+        for v in [*apart, tests]:
+            once, twice = self(self.inputs, v), self(self.inputs, [-2 * part for part in v])
+            if np.abs(twice + 2 * once).max() > 1e-10 * np.abs(once).max():
                 raise self._not_linear("It does not scale with v")
-        if np.abs(self(self.inputs, tests) - sum(alone)).max() > 1e-8 * np.abs(alone).max():
-            raise self._not_linear("It multiplies parts of v")

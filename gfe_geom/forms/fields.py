@@ -65,6 +65,7 @@ class Leaf:
         geometry: Geometry,
         value: Traced,
         grad: Traced,
+        *,
         dot: Traced = None,
         derivatives: int = 0,
         along: "Leaf | None" = None,

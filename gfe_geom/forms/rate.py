@@ -16,7 +16,7 @@ from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.variations import variation
 
 # The difference errs by ε times the square of the angle turned in half a step.
-_EPSILON = 1e-4
+_EPSILON = 1e-5
 _NODAL_STEP = 1e-3
 
 

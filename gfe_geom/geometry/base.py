@@ -31,9 +31,7 @@ class Tangents(ABC):
     @cached_property
     def coframes(self) -> Array:
         """Rows that take a tangent vector to its step, ``(k, dim, A)``."""
-        frames = self.frames
-        orthogonal, triangular = np.linalg.qr(frames.mT)
-        return np.linalg.solve(triangular, orthogonal.mT)
+        return left_inverse(self.frames)
 
     def vectors(self, steps: Array) -> Array:
         """Packed tangent vectors from steps."""
@@ -155,6 +153,12 @@ class Geometry(ABC):
     @abstractmethod
     def metric(self, value: Traced, derivatives: int) -> Metric:
         """The metric at `value`, ``(A, G, L)``, right to this many derivatives in it."""
+
+
+def left_inverse(frames: Array) -> Array:
+    """Rows that are dual to `frames` and lie in their span."""
+    orthogonal, triangular = np.linalg.qr(frames.mT)
+    return np.linalg.solve(triangular, orthogonal.mT)
 
 
 def dot(a: Traced, b: Traced) -> Traced:

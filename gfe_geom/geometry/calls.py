@@ -7,12 +7,11 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
+from geomstats.geometry.stiefel import StiefelCanonicalMetric
 
 from gfe_geom._typing import Array
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import EPSILON, Geometry
-
-_NEAR = 1e-4
 
 
 class Calls:
@@ -20,6 +19,7 @@ class Calls:
         self.geometry = geometry
         self.manifold = geometry.manifold
         self.metric = geometry.manifold.metric
+        self.near = 1.0 if type(self.metric) is StiefelCanonicalMetric else 1e-4
 
     def unchecked(self, function: Callable[..., Array], *rows: Array) -> Array:
         """`function` of packed rows ``(k, A)``, with the result as geomstats gives it."""
@@ -80,12 +80,13 @@ class Calls:
     def log(self, points: Array, targets: Array) -> Array:
         """The log, which for near points comes from inverting exp.
 
-        There geomstats' own log loses half its digits on the Poincaré ball and half-space, and
-        takes some pairs of rotations for antipodes.
+        geomstats' own log takes some near pairs of rotations for antipodes. On Stiefel manifolds
+        it is an iteration that stops at 1e-8, and may fail at any distance, so there most points
+        count as near.
         """
         points, targets = np.broadcast_arrays(points, targets)
         size = np.abs(points).max(axis=-1)
-        done = np.abs(targets - points).max(axis=-1) <= _NEAR * size
+        done = np.abs(targets - points).max(axis=-1) <= self.near * size
         logs = np.zeros(points.shape)
         if done.any():
             try:
@@ -102,8 +103,14 @@ class Calls:
         return logs
 
     def _invert_exp(self, points: Array, targets: Array) -> tuple[Array, Array]:
+        """The fixed point of ℓ ← ℓ + tangential part of (target - exp ℓ), and the last change."""
         logs = self.to_tangent(points, targets - points)
-        for _ in range(3):
-            miss = self.to_tangent(points, targets - self.exp(points, logs))
-            logs = logs + miss
-        return logs, np.abs(miss).max(axis=-1)
+        misses, todo = np.full(len(points), np.inf), np.arange(len(points))
+        while len(todo):
+            base = points[todo]
+            miss = self.to_tangent(base, targets[todo] - self.exp(base, logs[todo]))
+            logs[todo] += miss
+            size = np.abs(miss).max(axis=-1)
+            shrinking = (size < 0.8 * misses[todo]) & (size > EPSILON * np.abs(base).max(axis=-1))
+            misses[todo], todo = size, todo[shrinking]
+        return logs, misses

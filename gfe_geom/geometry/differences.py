@@ -53,7 +53,7 @@ class Differences:
 
     def _step(self, order: int) -> Array:
         """The step whose power `order` meets the noise."""
-        return 1.8 * self.noise ** (1 / order) * self.lengths
+        return 0.8 * self.noise ** (1 / order) * self.lengths
 
     def _apply(
         self, stencil: tuple[Array, Array], step: Array, shift: Array | None = None

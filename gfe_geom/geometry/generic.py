@@ -3,13 +3,14 @@
 from functools import cached_property
 
 import numpy as np
+from geomstats.geometry.complex_manifold import ComplexManifold
 from geomstats.geometry.poincare_ball import PoincareBallMetric
 from geomstats.geometry.poincare_half_space import PoincareHalfSpaceMetric
 from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDLogEuclideanMetric
 
 from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.exceptions import PointError
-from gfe_geom.geometry.base import EPSILON, OFF_MANIFOLD, Metric, Tangents
+from gfe_geom.geometry.base import EPSILON, OFF_MANIFOLD, Metric, Tangents, left_inverse
 from gfe_geom.geometry.calls import Calls
 from gfe_geom.geometry.differences import Differences, Sample
 from gfe_geom.geometry.generic_metric import TaylorMetric
@@ -29,11 +30,19 @@ class GenericTangents(Tangents):
     def __init__(self, geometry: "GenericGeometry", points: Array) -> None:
         self.geometry, self.calls, self.points = geometry, geometry.calls, points
 
+    @cached_property
+    def _projector(self) -> Array:
+        """Rows that span the tangent space: the manifold's own projections of the unit vectors."""
+        return self.calls.to_tangent(self.points[:, None], np.eye(self.geometry.size))
+
+    @cached_property
+    def coframes(self) -> Array:
+        """They vanish on the manifold's own normals, which keeps the two-point function tame."""
+        return left_inverse(self.frames) @ self._projector.mT
+
     def _frames(self) -> Array:
-        points = self.points[:, None]
-        spanning = self.calls.to_tangent(points, np.eye(self.geometry.size))
-        basis = np.linalg.svd(spanning)[2][:, : self.geometry.dim]
-        gram = self.calls.inner(points[:, None], basis[:, None], basis[:, :, None])
+        basis = np.linalg.svd(self._projector)[2][:, : self.geometry.dim]
+        gram = self.calls.inner(self.points[:, None, None], basis[:, None], basis[:, :, None])
         values, vectors = np.linalg.eigh(gram)
         if (values[:, 0] <= 0).any():
             raise PointError(values[:, 0].argmin(), "the metric is not positive definite")
@@ -48,8 +57,8 @@ class GenericTangents(Tangents):
         dim = self.geometry.dim
         oblique = np.resize(_PROBE, dim) / np.linalg.norm(np.resize(_PROBE, dim))
         directions = np.vstack([np.eye(dim), oblique]) @ self.frames
-        speeds = np.linalg.norm(directions, axis=2)
-        lengths = np.maximum(np.abs(self.points).max(axis=1), 1) / speeds.max(axis=1)
+        speeds = np.linalg.norm(directions, axis=2).max(axis=1)
+        lengths = np.maximum(np.abs(self.points).max(axis=1), 1) / speeds
         lengths = 2.0 ** np.round(np.log2(lengths))
         todo, straight = np.arange(len(lengths)), True
         for _ in range(60):
@@ -57,8 +66,11 @@ class GenericTangents(Tangents):
             vectors = np.multiply.outer([1, -1], half[..., None] * directions[todo])
             starts = np.broadcast_to(self.points[todo, None], vectors.shape)
             try:
-                miss = np.linalg.norm(self.calls.exp(starts, vectors) - starts - vectors, axis=3)
-                bend = (miss.min(axis=0) / (half * speeds[todo])).max(axis=1)
+                miss = self.calls.exp(starts, vectors) - starts - vectors
+                along = miss @ self.coframes[todo].mT
+                across = np.linalg.norm(miss, axis=3) / speeds[todo, None]
+                bend = np.maximum(np.linalg.norm(along, axis=3), across).min(axis=0) / half
+                bend = bend.max(axis=1)
             except PointError:
                 bend = np.ones(len(todo))
             straight &= bool(bend.max() < 1e-12)
@@ -78,7 +90,10 @@ class GenericTangents(Tangents):
         return self._bending[1]
 
     def exp(self, steps: Array) -> Array:
-        ends = self.geometry.tidy(self.calls.exp(self.points, self.vectors(steps)))
+        # On the Poincaré ball and half-space, geomstats' exp ignores vectors below 1e-8.
+        vectors, tiny = self.vectors(steps), np.linalg.norm(steps, axis=1) < 1e-6 * self.lengths
+        ends = self.calls.exp(self.points, vectors * ~tiny[:, None]) + vectors * tiny[:, None]
+        ends = self.geometry.tidy(ends)
         inside = self.geometry.contains(ends)
         if not inside.all():
             raise PointError(inside.argmin(), "a geodesic leaves the manifold")
@@ -136,7 +151,7 @@ class GenericGeometry(TwoPointGeometry):
                 f"{type(manifold.metric).__name__} is not positive definite, so it defines no "
                 "distance to interpolate with."
             )
-        self.is_complex = any("Complex" in kind.__name__ for kind in type(manifold).__mro__)
+        self.is_complex = isinstance(manifold, ComplexManifold)
         if type(manifold.metric) in _NOWHERE_POSITIVE:
             self.curvature_bound = 0.0
         self.calls = Calls(self)
@@ -168,7 +183,7 @@ class GenericGeometry(TwoPointGeometry):
         except (NotImplementedError, AttributeError, ValueError):
             return points
         moved = np.abs(projected - points).max(axis=1)
-        slight = moved <= 1e4 * self.sample_noise * np.abs(points).max(axis=1)
+        slight = moved <= 1e5 * self.sample_noise * np.abs(points).max(axis=1)
         return np.where(slight[:, None], projected, points)
 
     def at(self, points: Array) -> GenericTangents:
@@ -193,8 +208,8 @@ class GenericGeometry(TwoPointGeometry):
                 f"{error_rate:.0e}, which is too coarse to differentiate. Tighten its exp_solver "
                 "and log_solver, or give it a closed-form exp and log."
             )
-        self.sample_noise = EPSILON if error_rate < 1e-14 else error_rate
-        self.noise = 5 * self.sample_noise ** (2 / 3)
+        self.sample_noise = 4.0 ** np.ceil(np.log2(max(error_rate, EPSILON)) / 2)
+        self.noise = self.sample_noise ** (2 / 3)
         self._calibrated = True
 
     def two_point(self, points: Array, anchors: Anchors) -> TwoPoint:

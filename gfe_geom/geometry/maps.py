@@ -5,11 +5,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
-import autograd.numpy as anp
 import numpy as np
-from autograd import elementwise_grad, make_vjp
 
+from gfe_geom._tape import Tape
 from gfe_geom._threads import tracing
 from gfe_geom._typing import Array, Traced
 
@@ -103,30 +103,30 @@ class AutogradMap(SmoothMap):
         return _rows(self.function, w)
 
     def jacobian_slope(self, w: Array, dw: Array) -> Array:
-        def slope(point: Traced, direction: Array) -> Traced:
-            pull_back = make_vjp(self.function)(point)[0]
-            return elementwise_grad(lambda g: pull_back(g) * direction)(np.zeros_like(w))
+        def slope(direction: Array, point: Traced) -> Traced:
+            """P′ direction, as the transpose of the linear map g ↦ P′ᵀ g."""
+            return _pulled(lambda g: _pulled(self.function, g, point), direction, np.zeros_like(w))
 
-        directions = dw.swapaxes(0, 1)
-        return np.stack([_rows(lambda p, e=e: slope(p, e), w) for e in directions], axis=1)  # type: ignore[misc]
+        return np.stack([_rows(partial(slope, each), w) for each in dw.swapaxes(0, 1)], axis=1)
 
     def second(self, w: Array, dw: Array, g: Array) -> Array:
-        def pulled(k: int) -> Callable[[Traced], Traced]:
-            return elementwise_grad(lambda point: self.function(point) * g[:, k])
-
-        def slopes(point: Traced) -> Traced:
-            return sum(pulled(k + 1)(point) * dw[:, k] for k in range(dw.shape[1]))
+        first, *others = (partial(_pulled, self.function, row) for row in g.swapaxes(0, 1))
 
         def gradient(point: Traced) -> Traced:
-            return pulled(0)(point) + elementwise_grad(slopes)(point)
+            pairs = zip(others, dw.swapaxes(0, 1), strict=True)
+            return first(point) + sum(_pulled(other, each, point) for other, each in pairs)
 
-        functions = [gradient, *map(pulled, range(1, g.shape[1]))]
-        return np.stack([_rows(function, w) for function in functions], axis=1)
+        return np.stack([_rows(function, w) for function in (gradient, *others)], axis=1)
+
+
+def _pulled(function: Callable[[Traced], Traced], seed: Traced, point: Traced) -> Traced:
+    """The derivative of seed · function at `point`."""
+    (result,) = Tape(lambda inputs: [function(*inputs)], [point]).pull([seed])
+    return np.zeros(point.shape) if result is None else result
 
 
 def _rows(function: Callable[[Traced], Traced], w: Array) -> Array:
-    """The Jacobian ``(N, A, W)`` of a function that acts point by point."""
-    with tracing:
-        pull_back, value = make_vjp(lambda point: function(point) + 0 * anp.sum(point))(w)
-    units = np.eye(value.shape[1])
-    return np.stack([pull_back(np.broadcast_to(unit, value.shape)) for unit in units], axis=1)
+    """The Jacobian ``(N, A, A)`` of a function that acts point by point."""
+    tape = Tape(lambda inputs: [function(*inputs)], [w])
+    rows = (tape.pull([np.tile(unit, (len(w), 1))])[0] for unit in np.eye(w.shape[1]))
+    return np.stack([np.zeros(w.shape) if row is None else row for row in rows], axis=1)

@@ -4,6 +4,7 @@ Both charts jump at a half turn. Interpolation runs on the unit vectors, which d
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from geomstats.geometry.invariant_metric import BiInvariantMetric
@@ -49,7 +50,7 @@ class RotationVectorMap(ClosedFormMap):
         tensor = np.zeros((len(w), 3, *[4] * order))
         tensor[(..., *[0] * order)] = factor(order) * w[:, 1:]
         for axis in range(order):
-            index = [slice(1, None) if other == axis else 0 for other in range(order)]
+            index: list[Any] = [slice(1, None) if other == axis else 0 for other in range(order)]
             tensor[(..., *index)] = factor(order - 1)[..., None] * np.eye(3)
         return tensor
 

@@ -30,7 +30,7 @@ def _refuse_singular(eigenvalues: Array) -> None:
 
 
 class SPDTangents(Tangents):
-    """With q = R Rᵀ by Cholesky, the frame is R B Rᵀ for an orthonormal basis B of symmetric matrices."""
+    """With q = R Rᵀ by Cholesky, the frame is R B Rᵀ, for orthonormal symmetric matrices B."""
 
     def __init__(self, geometry: "SPDGeometry", points: Array) -> None:
         self.points, self.basis = points, geometry.basis

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from geomstats.geometry.complex_manifold import ComplexManifold
 from geomstats.geometry.manifold import Manifold as GeomstatsManifold
 from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
 
@@ -27,7 +28,7 @@ class Target:
     """A manifold as a tree: a product has `children`, and `leaves` are all that are no products."""
 
     def __init__(self, manifold: Manifold) -> None:
-        if not isinstance(manifold, GeomstatsManifold):
+        if not isinstance(manifold, GeomstatsManifold | ComplexManifold):
             raise TypeError(
                 f"Expected a geomstats manifold, such as Hypersphere(2), not {manifold!r}."
             )
@@ -102,7 +103,7 @@ class Target:
     def read_vectors(
         self, array: object, points: list[Array], item: str, used: list[Array] | None = None
     ) -> list[Array]:
-        """Like `read`, and check that each is tangent at its point. Those not `used` become zero."""
+        """Like `read`, and check that each is tangent. Those not `used` become zero."""
         packed = self.read(array, len(points[0]), "tangent vectors", item)
         for index, (leaf, base) in enumerate(zip(self.leaves, points, strict=True)):
             given = packed[index] = packed[index] * (1 if used is None else used[index][:, None])

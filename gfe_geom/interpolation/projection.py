@@ -70,6 +70,6 @@ class ProjectionRule(Rule):
             steep = ~(np.abs(jet.jacobian).max(axis=(1, 2)) < 1 / SINGULAR)
         refuse(steep, "their weighted sum has no unique projection")
         values = to_points(jet.field[:, 0])
-        refuse(~np.isfinite(values).all(axis=1), "the projection of their weighted sum is NaN")
+        refuse(np.isnan(values.sum(axis=1) * 0), "the projection of their weighted sum is NaN")
         refuse(~self.geometry.contains(values), "their weighted sum projects off the manifold")
         return jet

@@ -18,9 +18,9 @@ class NodalManifold(Manifold):
 
     Parameters
     ----------
-    error_of : function of a point and a vector
-        The point's estimated error if the vector is its gradient, and else None. Optimizers
-        stop on the norm of the gradient, so that is where the error takes its place.
+    is_final : function of a vector
+        Whether it is the gradient at a converged point. Its norm is then zero, on which every
+        optimizer stops.
     """
 
     def __init__(
@@ -29,15 +29,15 @@ class NodalManifold(Manifold):
         free: Array,
         gauge: Gauge,
         units: Array,
-        error_of: Callable[[GFEFunction, Array], float | None],
+        is_final: Callable[[Array], bool],
     ) -> None:
         super().__init__("Nodal values", int(free.sum()))
-        self.start, self.free, self.gauge, self.units, self.error_of = (
+        self.start, self.free, self.gauge, self.units, self.is_final = (
             start,
             free,
             gauge,
             units,
-            error_of,
+            is_final,
         )
         self.random = np.random.default_rng(0)
 
@@ -49,8 +49,7 @@ class NodalManifold(Manifold):
         return np.vdot(a, b) / self.dim
 
     def norm(self, point: GFEFunction, vector: Array) -> float:
-        error = self.error_of(point, vector)
-        return np.sqrt(self.inner_product(point, vector, vector)) if error is None else error
+        return 0.0 if self.is_final(vector) else np.sqrt(self.inner_product(point, vector, vector))
 
     def projection(self, point: GFEFunction, vector: Array) -> Array:
         return vector * self.free

@@ -31,7 +31,7 @@ def stiffness(u: GFEFunction, matrix: Sparse) -> Array:
 
 
 class Gauge:
-    """The units at one iterate. `earlier` keeps them from shrinking with a solution that is zero."""
+    """The units at one iterate. `earlier` keeps them from shrinking along with a zero solution."""
 
     def __init__(
         self, u: GFEFunction, earlier: "Gauge | None" = None, matrix: Sparse = None
@@ -52,7 +52,7 @@ class Gauge:
                 length = max(np.ptp(tangents.points, axis=0).max() / unit, 1e-4 * magnitude)
             self.lengths[factor.steps], self.magnitudes[factor.steps] = length, magnitude
             self.curved[factor.steps] = not tangents.straight
-        self.start = self.lengths.copy() if earlier is None else earlier.start
+        self.start: Array = self.lengths.copy() if earlier is None else earlier.start
         self.lengths = np.where(
             self.curved, self.lengths, np.maximum(self.lengths, 1e-4 * self.start)
         )
@@ -89,3 +89,26 @@ class Gauge:
         """Whether rounding the nodal values alone could cause this residual."""
         reach = np.sqrt((self.stiffness * self.magnitudes**2).max(axis=1, keepdims=True))
         return bool((np.abs(residual) <= 30 * self.noise * reach * np.sqrt(self.stiffness)).all())
+
+
+class StoppingRule:
+    """Converged means: the estimated error is below `tol`, or stagnates at the rounding level.
+
+    Both are relative to the values, so they also come true where the values run away for lack of
+    a solution. Once those have grown, the residual and the step itself must have shrunk as well.
+    """
+
+    def __init__(self, tol: float) -> None:
+        self.tol, self.previous = tol, np.inf
+        self.start: tuple[Array, float] | None = None
+        self.longest: Array | float = 0.0
+
+    def __call__(self, gauge: Gauge, step: Array, residual: Array, error: float) -> bool:
+        sizes, size = gauge.sizes(step), float(np.abs(residual).max())
+        stagnant, self.previous = error > self.previous / 2, error
+        self.start = magnitudes, first = self.start or (gauge.magnitudes, size)
+        self.longest = np.maximum(self.longest, sizes)
+        grown = gauge.magnitudes > 1e3 * magnitudes
+        if grown.any() and not (size <= first / 2 and (sizes <= 1e-3 * self.longest)[grown].all()):
+            return False
+        return error <= self.tol or (stagnant and gauge.at_rounding(residual))

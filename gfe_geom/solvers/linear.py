@@ -1,4 +1,4 @@
-"""The choice between a factorisation and multigrid, and what is kept from one matrix to the next."""
+"""The choice between a factorisation and multigrid, and what is kept between matrices."""
 
 from collections.abc import Callable
 

@@ -16,7 +16,7 @@ from gfe_geom.forms.form import Energy
 from gfe_geom.geometry.base import EPSILON
 from gfe_geom.solvers.adapter import NodalManifold
 from gfe_geom.solvers.fixed import free_unknowns
-from gfe_geom.solvers.gauge import Gauge, check_limits
+from gfe_geom.solvers.gauge import Gauge, StoppingRule, check_limits
 from gfe_geom.solvers.linear import STALLED, Inverse, LinearSolver
 from gfe_geom.solvers.result import Iteration, Result, progress_bar
 from gfe_geom.spaces.function import GFEFunction
@@ -57,7 +57,7 @@ class _Minimisation:
         self.inner_iterations = self.rejections = 0
         self.obstacle = ""
         self.own_optimizer: TrustRegions | None = None
-        self.converged = False
+        self.stop, self.converged = StoppingRule(tol), False
         self._visit(start, None)
         first = self.current
         self.units = first.gauge.units(first.newton_step)
@@ -65,9 +65,9 @@ class _Minimisation:
         self.energy_unit = (first.gauge.stiffness * self.units**2).sum() + 10 * abs(
             first.assembly.energy
         )
-        self.manifold = NodalManifold(start, self.free, first.gauge, self.units, self._error_of)
+        self.manifold = NodalManifold(start, self.free, first.gauge, self.units, self._is_final)
         self.to_vector = self.free * (self.manifold.dim * self.units / self.energy_unit)
-        self.last_cost = start, first.assembly.energy
+        self.last_cost: tuple[GFEFunction | None, float] = start, first.assembly.energy
         self.last_gradient: Array | None = None
 
     def _visit(self, u: GFEFunction, earlier: Gauge | None) -> None:
@@ -77,8 +77,7 @@ class _Minimisation:
         inverse = self.linear.inverse(u, assembly, gauge.stiffness, definite=True)
         step = inverse(gradient)
         error = gauge.error(step)
-        stagnant = bool(self.history) and error > self.history[-1].error / 2
-        self.converged = error <= self.tol or (stagnant and gauge.at_rounding(gradient))
+        self.converged = self.stop(gauge, step, gradient, error)
         self.current = _Iterate(u, assembly, gradient, inverse, step, gauge)
         norm = float(np.linalg.norm(gradient))
         self.history.append(Iteration(assembly.energy, norm, error, self.inner_iterations))
@@ -93,10 +92,8 @@ class _Minimisation:
             self._visit(u, earlier)
         return self.current
 
-    def _error_of(self, u: GFEFunction, vector: Array) -> float | None:
-        if vector is not self.last_gradient:
-            return None
-        return 0.0 if self.converged else self.history[-1].error * self.threshold / self.tol
+    def _is_final(self, vector: Array) -> bool:
+        return self.converged and vector is self.last_gradient
 
     def cost(self, u: GFEFunction | None) -> float:
         if u is not self.last_cost[0] or u is None:
@@ -137,10 +134,8 @@ class _Minimisation:
                 rho_regularization=10 * first.gauge.noise / EPSILON,
                 max_time=math.inf,
                 max_iterations=max_iterations,
-                min_gradient_norm=self.tol,
                 verbosity=0,
             )
-        self.threshold = optimizer._min_gradient_norm or self.tol
         if isinstance(optimizer, TrustRegions):
             # The region is a ball in the preconditioner's norm. Let it admit a turn of one radian.
             reach = math.sqrt(np.vdot(first.gradient, first.newton_step) / self.energy_unit)
@@ -159,11 +154,15 @@ class _Minimisation:
             riemannian_hessian=wrap(lambda u, vector: self.hessian(u, vector)),
             preconditioner=self.precondition,
         )
+        # The optimizer's threshold is absolute, so the stopping rule speaks through the norm.
+        threshold, optimizer._min_gradient_norm = optimizer._min_gradient_norm, 1e-300
         try:
             with np.errstate(all="ignore"):
                 outcome = optimizer.run(problem, **options)
         except _Stalled:
             return self.current.u, "no step lowers the energy"
+        finally:
+            optimizer._min_gradient_norm = threshold
         return outcome.point, outcome.stopping_criterion.removeprefix("Terminated - ").rstrip(".")
 
     def hidden_by_rounding(self) -> bool:
@@ -241,7 +240,7 @@ def minimize(
     if problem.converged or (line_search_ended and problem.hidden_by_rounding()):
         return Result(u, history)
     raise ConvergenceError(
-        f"minimize stopped at an estimated error of {history[-1].error:.1e}, above tol = {tol:.1e}: "
+        f"minimize stopped at an estimated error of {history[-1].error:.1e}, with tol = {tol:.1e}: "
         f"{reason}. Check that the energy is smooth and bounded below, or start closer."
         + problem.obstacle,
         u,

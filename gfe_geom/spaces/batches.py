@@ -151,8 +151,8 @@ def cell_batches(
     for block in _blocks(cells, points // len(weights)):
         jacobian = part.map(block.ravel(), reference)[1]
         dx = np.abs(np.linalg.det(jacobian)) * weights
-        arrays = (in_groups(array, block.shape[1]) for array in (np.linalg.inv(jacobian), dx))
-        yield Batch(index, part, block, reference[..., None], *arrays, tables=tables)  # type: ignore[arg-type]
+        inverse, dx = (in_groups(array, block.shape[1]) for array in (np.linalg.inv(jacobian), dx))
+        yield Batch(index, part, block, reference[..., None], inverse, dx, tables=tables)
 
 
 def _facet_quadrature(corners: Array, degree: int) -> tuple[Array, Array]:

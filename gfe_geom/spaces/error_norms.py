@@ -77,6 +77,6 @@ def errors(u: GFEFunction, exact: Exact) -> Errors:
         for batch in cell_batches(grid, index, np.arange(part.count), *rule, space._batch_size):
             with naming_cells(batch):
                 distances, slopes = squares(batch)
-            totals += np.array([distances, slopes]) @ np.ravel(batch.dx)
+            totals += np.array([distances, slopes]) @ np.asarray(batch.dx).ravel()
             largest = max(largest, distances.max())
     return Errors(*map(float, np.sqrt([totals[0], totals.sum(), largest])))

@@ -128,7 +128,7 @@ class GFEFunction:
     def _sample(
         self, x: Array, fields: Callable[[Batch], list[Array]], slack: float
     ) -> list[Array]:
-        """`fields` at the points ``(d, k)``: value and gradient ``(k, 1 + d, A)`` of each factor."""
+        """`fields` at the points ``(d, k)``, as ``(k, 1 + d, A)`` for each factor."""
         batches = self.space._points(x, slack)
         d, count = np.shape(x)
         packed = [np.empty((count, 1 + d, factor.geometry.size)) for factor in self.space._factors]

@@ -21,7 +21,7 @@ class Part:
         self.affine = isinstance(basis.mapping, MappingAffine)
         if self.mesh.doflocs.shape[0] != self.dim:
             raise ValueError(
-                f"The mesh has {self.dim}-dimensional cells but {len(self.mesh.doflocs)} coordinates."
+                f"The mesh has {self.dim}D cells but {len(self.mesh.doflocs)} coordinates."
             )
         volumes = np.abs(basis.dx)
         if not (volumes.min() > 0 and np.isfinite(volumes.max())):
@@ -50,7 +50,7 @@ class Part:
         return self.mesh.doflocs[:, self._shape_nodes[:, cells]]
 
     def map(self, cells: Array, reference: Array) -> tuple[Array, Array]:
-        """Positions ``(d, k, Q)`` and Jacobians ``(k, Q, d, d)`` of points ``(d, Q)`` in each cell."""
+        """Positions ``(d, k, Q)`` and Jacobians ``(k, Q, d, d)`` of the points ``(d, Q)``."""
         phi, dphi = shape_functions(self.shape_element, reference)
         corners = self.corners(cells)
         jacobians = np.einsum("aik,ibq->kqab", corners - corners[:, :1], dphi, optimize=True)

@@ -110,7 +110,7 @@ class Pattern:
         columns: tuple[Array, int],
         local: Array,
     ) -> None:
-        """Add cell matrices ``(B, m, n, m′, n′, L)``, given the nodes and first unknown of each side."""
+        """Add cell matrices ``(B, m, n, m′, n′, L)``, given each side's nodes and first unknown."""
         _add_blocks(data, self.starts, self.columns, dim, *rows, *columns, local)
 
     def diagonal_blocks(self, data: Array, dim: int) -> Array:

@@ -9,7 +9,7 @@ from gfe_geom._typing import Array, Basis
 
 
 def quadrature(refdom: type, degree: int) -> tuple[Array, Array]:
-    """Points and weights that are exact to `degree`, with no negative weight for a minimiser to exploit."""
+    """A rule that is exact to `degree`, with no negative weight for a minimiser to exploit."""
     if refdom is RefWedge:
         return _extruded(RefTri, degree, 0)
     # From its order 5 on, scikit-fem's rules for tetrahedra are exact to one degree less.

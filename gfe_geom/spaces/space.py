@@ -207,7 +207,7 @@ class GFESpace:
     @cached_property
     def _active(self) -> Array:
         """Which of the ``(n, dim)`` unknowns some cell uses."""
-        active = np.zeros((self._count, self._target.dim), bool)
+        active: Array = np.zeros((self._count, self._target.dim), bool)
         for factor in self._factors:
             for nodes in factor.layout.cell_nodes:
                 active[nodes.ravel(), factor.steps] = True

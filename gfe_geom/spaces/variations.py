@@ -64,7 +64,7 @@ class TestSpace:
         return space._target.join([at.vectors(steps[:, factor.steps]) for factor, at in pairs])
 
     def function(self, vectors: Array) -> "TestFunction":
-        """The test function with these tangent vectors ``(n, *shape)`` at the nodes: the paper's T."""
+        """The test function with these nodal tangent vectors ``(n, *shape)``: the paper's T."""
         space = self.u.space
         active = [space._active[:, factor.steps.start] for factor in space._factors]
         packed = space._target.read_vectors(vectors, self.u._points, "node", active)

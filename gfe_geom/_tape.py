@@ -7,12 +7,13 @@ on every pass. That costs more than the derivatives of a typical density.
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from autograd.core import VJPNode, add_outgrads
+from autograd.core import add_outgrads
 from autograd.tracer import isbox, new_box, trace_stack
 from autograd.util import toposort
 
 from gfe_geom._threads import tracing
 from gfe_geom._typing import Traced
+from gfe_geom._vjps import Node
 
 
 class Tape:
@@ -21,7 +22,7 @@ class Tape:
     def __init__(
         self, function: Callable[[list[Traced]], Sequence[Traced]], inputs: Sequence[Traced]
     ) -> None:
-        self._roots = [VJPNode.new_root() for _ in inputs]
+        self._roots = [Node.new_root() for _ in inputs]
         with tracing, trace_stack.new_trace() as level:
             outputs = function(
                 [new_box(x, level, n) for x, n in zip(inputs, self._roots, strict=True)]

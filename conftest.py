@@ -1,0 +1,24 @@
+"""Settings for the tests and for the examples in docstrings."""
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import gfe_geom  # noqa: F401  (imported before geomstats, so that logging stays quiet)
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "quick",
+    max_examples=10,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _numpy_in_examples(doctest_namespace):
+    doctest_namespace["np"] = np

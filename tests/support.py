@@ -1,0 +1,134 @@
+"""Meshes, data and independent answers that several test files use."""
+
+import autograd.numpy as anp
+import numpy as np
+import skfem
+from geomstats.geometry.hypersphere import Hypersphere
+from hypothesis import strategies
+
+import gfe_geom as gfe
+
+S2 = Hypersphere(2)
+RULES = ("geodesic", "projection")
+seeds = strategies.integers(0, 2**32 - 1)
+
+
+def interval(cells, length=1.0):
+    mesh = skfem.MeshLine(np.linspace(0, length, cells + 1))
+    return mesh.with_boundaries({"left": lambda x: x[0] == 0, "right": lambda x: x[0] == length})
+
+
+def square(cells, kind=skfem.MeshTri, side=1.0):
+    return kind.init_tensor(*[np.linspace(-side / 2, side / 2, cells + 1)] * 2)
+
+
+def triangle():
+    return skfem.MeshTri(np.array([[0.0, 1.1, 0.2], [0.0, 0.1, 0.9]]), np.array([[0], [1], [2]]))
+
+
+def unit(vectors):
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def conformal(x):
+    """A harmonic map from the plane to the sphere."""
+    return unit(np.column_stack([2 * x[0], 2 * x[1], 1 - x[0] ** 2 - x[1] ** 2]))
+
+
+def bumped(x):
+    """`conformal` on the boundary of the unit square, and not inside."""
+    return unit(conformal(x) + np.outer(np.cos(np.pi * x).prod(axis=0), [0.4, -0.2, 0]))
+
+
+def wavy(x):
+    """A smooth map to the sphere from any dimension."""
+    s, t = x.sum(axis=0), x[0] * x[-1]
+    return unit(np.column_stack([np.sin(s), 0.7 * t - 0.2, 1.5 + np.cos(2 * x[-1])]))
+
+
+def on_equator(angles):
+    return np.column_stack([np.cos(angles), np.sin(angles), np.zeros(len(angles))])
+
+
+def tangent_vectors(manifold, points, seed, length=1.0):
+    """Random tangent vectors of one length."""
+    real, imaginary = np.random.default_rng(seed).normal(size=(2, *points.shape))
+    vectors = manifold.to_tangent(
+        real + 1j * imaginary if np.iscomplexobj(points) else real, points
+    )
+    norms = np.sqrt(np.real(manifold.metric.inner_product(vectors, vectors, points)))
+    return (length * vectors.T / norms).T
+
+
+def scatter(manifold, centre, count, radius, seed=0):
+    """Random points at the distance `radius` from `centre`."""
+    centres = np.array([centre] * count) * 1.0
+    return manifold.metric.exp(tangent_vectors(manifold, centres, seed, radius), centres)
+
+
+def karcher_mean(manifold, weights, points):
+    """By fixed-point iteration with geomstats' exp and log."""
+    mean = points[np.argmax(weights)]
+    for _ in range(200):
+        step = np.tensordot(weights, manifold.metric.log(points, np.array([mean] * len(points))), 1)
+        mean = manifold.metric.exp(step, mean).reshape(points.shape[1:])
+        if np.abs(step).max() < 1e-14 * max(1, np.abs(mean).max()):
+            break
+    return mean
+
+
+def derivative(f, h=4e-3):
+    """f′(0), by Richardson's extrapolation of central differences."""
+    fine, coarse = ((f(k * h) - f(-k * h)) / (2 * k * h) for k in (1, 2))
+    return (4 * fine - coarse) / 3
+
+
+def second_derivative(f, h=1e-2):
+    middle = f(0.0)
+    fine, coarse = ((f(k * h) - 2 * middle + f(-k * h)) / (k * h) ** 2 for k in (1, 2))
+    return (4 * fine - coarse) / 3
+
+
+def vectors_of(u, steps):
+    """The nodal vectors with these coordinates in the frames of `u`."""
+    frames = u.test_space().frames
+    return np.einsum("na,na...->n...", steps.reshape(frames.shape[:2]), frames)
+
+
+def moved(u, vectors):
+    return u.space.function(u.space.manifold.metric.exp(vectors, u.values))
+
+
+def total(array):
+    """The sum over all components."""
+    return anp.sum(array, axis=tuple(range(array.ndim - 2)))
+
+
+@gfe.Energy
+def awkward(u, w):
+    """A density with no symmetry, which couples value, gradient and position."""
+    value, grad = anp.real(u.value), anp.real(u.grad)
+    ramp = np.linspace(0.3, 1, value[..., 0, 0].size).reshape(*value.shape[:-2], 1, 1)
+    slope = total(ramp * grad[..., -1, :, :])
+    return total(grad**2) / 2 + anp.sin(total(ramp * value) + w.x[0]) * (1 + slope) + slope**3 / 9
+
+
+def check_derivatives(energy, u, seed, tol):
+    """Compare gradient and Hessian with differences of the energy along a geodesic of Mⁿ."""
+    gradient, hessian = energy.gradient(u), energy.hessian(u)
+    steps = 0.3 * np.random.default_rng(seed).normal(size=len(gradient))
+    vectors = vectors_of(u, steps)
+
+    def along(t):
+        return energy(moved(u, t * vectors))
+
+    size = abs(steps) @ abs(hessian) @ abs(steps)
+    assert abs(gradient @ steps - derivative(along)) < tol * size
+    assert abs(steps @ hessian @ steps - second_derivative(along)) < 100 * tol * size
+    assert abs(hessian - hessian.T).max() < 100 * tol * abs(hessian).max()
+
+
+def rates(errors):
+    """Orders of convergence from errors on meshes that halve."""
+    errors = np.asarray(errors)
+    return np.log2(errors[:-1] / errors[1:])
