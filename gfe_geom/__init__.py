@@ -14,7 +14,7 @@ from gfe_geom.interpolation.bundle import bundle_log, bundle_mean
 from gfe_geom.io.archive import load
 from gfe_geom.io.meshes import read_mesh
 from gfe_geom.io.paraview import write_vtk, write_vtk_series
-from gfe_geom.plotting import plot
+from gfe_geom.plotting import animate, plot
 from gfe_geom.solvers.continuation import continuation
 from gfe_geom.solvers.eigen import eigenmodes
 from gfe_geom.solvers.evolve import evolve, gradient_flow
@@ -44,6 +44,7 @@ __all__ = [
     "TestFunction",
     "TestSpace",
     "WellPosedness",
+    "animate",
     "bundle_log",
     "bundle_mean",
     "continuation",

@@ -1,20 +1,147 @@
-"""Pictures, with matplotlib."""
+"""Pictures. matplotlib is imported by the first call, since most runs draw nothing."""
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
-from gfe_geom.plotting.arrows import SphereArrows
-from gfe_geom.plotting.canvas import Canvas, axes_for
+import numpy as np
+
+from gfe_geom._typing import Array
+from gfe_geom.exceptions import ConvergenceError
 from gfe_geom.plotting.sites import Source
+from gfe_geom.solvers.result import Result
+from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.spaces.variations import TestFunction
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+
+__all__ = ["animate", "plot"]
 
 
-def plot(thing: Any, *, ax: Any = None) -> Any:
-    """Draw a function with values in S², and return the axes."""
-    source = Source(thing)
-    if source.target.shape != (3,):
-        raise ValueError("plot draws functions with values in Hypersphere(2).")
-    view = SphereArrows(source, None)
+def plot(
+    thing: GFEFunction | TestFunction | Result | ConvergenceError,
+    *,
+    ax: "Axes | None" = None,
+    cell: int | None = None,
+    factor: int | None = None,
+    glyphs: int | None = None,
+    colorbar: bool = True,
+) -> "Axes":
+    """Draw a function in a view that suits its target, or the history of a solver.
+
+    Parameters
+    ----------
+    thing : GFEFunction, TestFunction, Result or ConvergenceError
+        Of the last two the history is drawn; their function is ``thing.u``.
+    ax : matplotlib Axes, optional
+        By default a new figure. Volumes, cells, and rods and shells in space need
+        ``projection="3d"``. Arrows, segments, frames and ellipses on other domains take both kinds.
+    cell : int, optional
+        Draw the image of this cell on S², with the test function along it if `thing` is one.
+    factor : int, optional
+        Draw only this factor of a product.
+    glyphs : int, optional
+        About how many arrows, segments, frames or ellipses to draw. They lie on a lattice,
+        whatever the mesh.
+    colorbar : bool
+        Whether a view with a colour scale shows it.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Warns
+    -----
+    UserWarning
+        If a cell cannot be interpolated. The picture then shows the nearest nodal values.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.hypersphere import Hypersphere
+    >>> from matplotlib.figure import Figure
+    >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Hypersphere(1)).function([[1, 0], [0, 1]])
+    >>> ax = gfe.plot(u, ax=Figure().subplots(), glyphs=5)
+    """
+    from gfe_geom.plotting.canvas import Canvas, axes_for
+    from gfe_geom.plotting.choose import view_of
+    from gfe_geom.plotting.history import draw_history
+
+    if isinstance(thing, Result | ConvergenceError):
+        if (cell, factor, glyphs) != (None, None, None):
+            raise ValueError("cell, factor and glyphs apply to a function. Plot result.u.")
+        return draw_history(thing.history, ax)
+    if not isinstance(thing, GFEFunction | TestFunction):
+        raise TypeError(
+            "plot takes a GFEFunction, a TestFunction, a Result or a ConvergenceError, not "
+            f"{type(thing).__name__}. For a sequence of states, use animate."
+        )
+    source = Source(thing, factor)
+    view = view_of(source, cell, glyphs)
     frame = view.read(source)
     canvas = Canvas(axes_for(ax, view.dims))
-    view.prepare(canvas, [frame], True)
+    view.prepare(canvas, [frame], colorbar)
     view.draw(canvas, frame)
     return canvas.ax
+
+
+def animate(
+    states: Iterable[GFEFunction | TestFunction],
+    *,
+    times: Sequence[float] | Array | None = None,
+    fps: float = 12,
+    ax: "Axes | None" = None,
+    cell: int | None = None,
+    factor: int | None = None,
+    glyphs: int | None = None,
+    colorbar: bool = True,
+) -> "FuncAnimation":
+    """Animate states of one space, with the same limits and colour scale in every frame.
+
+    Parameters
+    ----------
+    states : iterable of GFEFunction or of TestFunction
+        Such as the result of `evolve`. It is read at once, and only what is drawn is kept.
+    times : sequence of float, optional
+        One for each state, shown as the title.
+    fps : float
+        Frames per second.
+    ax, cell, factor, glyphs, colorbar
+        As for `plot`.
+
+    Returns
+    -------
+    matplotlib.animation.FuncAnimation
+        A notebook shows it as a player. ``.save("name.gif", writer="pillow")`` writes a GIF.
+    """
+    from gfe_geom.plotting.canvas import Canvas, axes_for
+    from gfe_geom.plotting.choose import view_of
+    from gfe_geom.plotting.movie import Movie, read_alike
+
+    def checked(state: Any) -> Source:
+        if not isinstance(state, GFEFunction | TestFunction):
+            hint = " Pass the .u of each." if isinstance(state, Result) else ""
+            raise TypeError(f"States must be functions, not {type(state).__name__}.{hint}")
+        return Source(state, factor)
+
+    if not isinstance(states, Iterable):
+        raise TypeError("animate takes a sequence of states. For a single one, use plot.")
+    if not 0 < fps < np.inf:
+        raise ValueError(f"fps must be a positive number, not {fps!r}.")
+    titles = [] if times is None else [f"$t$ = {time:.4g}" for time in times]
+    sources = map(checked, states)
+    if (first := next(sources, None)) is None:
+        raise ValueError("There are no states. The result of evolve can be read only once.")
+    view = view_of(first, cell, glyphs)
+    frames = read_alike(view, first, sources)
+    if times is not None and len(titles) != len(frames):
+        raise ValueError(f"There are {len(frames)} states, but {len(titles)} times.")
+    canvas = Canvas(axes_for(ax, view.dims))
+    view.prepare(canvas, frames, colorbar)
+    movie = Movie(view, canvas, frames, titles, fps)
+    if ax is None:
+        # A layout that is computed anew for each frame makes the picture shake.
+        canvas.ax.figure.draw_without_rendering()
+        canvas.ax.figure.set_layout_engine("none")
+    return movie

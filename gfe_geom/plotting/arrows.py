@@ -27,7 +27,7 @@ class Arrows(FieldView):
         self.longest = max(np.linalg.norm(frame[0], axis=1).max(initial=0) for frame in frames) or 1
 
     def glyphs(self, canvas: Canvas, x: Array, values: Array, colours: Any) -> list[Any]:
-        size = self.spacing * (1.8 if self.domain.dim == 1 and canvas.dim == 3 else 0.88)
+        size = self.spacing * (2.2 if self.domain.dim == 1 and canvas.dim == 3 else 0.88)
         vectors = padded(values, 3) * (size / self.longest)
         return [canvas.arrows(x - vectors / 2, vectors, colours, size, zorder=2)]
 

@@ -26,7 +26,7 @@ def _hues(lightness: float, chroma: float) -> Array:
 
 # Each pair is a light map to lie behind dark glyphs, and a dark one for glyphs on white.
 SIGNED = (
-    _ramp("signed", ["#3f7fd0", "#9cc4ea", "#f7f5f0", "#f6b48c", "#e0523c"]),
+    _ramp("signed", ["#4a88d6", "#a3c8ec", "#f7f5f0", "#f8bd98", "#ea7257"]),
     _ramp("signed_dark", [BLUE, "#6f9fd0", "#a5a0a8", "#e2875f", RED]),
 )
 CYCLIC = (_ramp("cyclic", _hues(0.74, 0.23)), _ramp("cyclic_dark", _hues(0.5, 0.36)))
@@ -109,12 +109,12 @@ class Canvas:
         )
 
     def faces(self, faces: Array, colour: Any, **style: Any) -> Any:
-        """Polygons ``(f, corners, n)``. In space they are lit from above, on both sides."""
+        """Polygons ``(f, corners, n)``. In space they are lit from above the viewer, on both sides."""
         faces, colours = padded(faces, self.dim), to_rgba_array(colour)
         if self.dim == 3:
             normals = np.cross(faces[:, 2] - faces[:, 0], faces[:, -1] - faces[:, 1])
-            light = np.abs(unit(normals) @ unit(np.array([0.15, -0.6, 0.8])))
-            colours = colours * np.c_[np.tile(0.6 + 0.4 * light[:, None], 3), np.ones(len(light))]
+            light = np.abs(unit(normals) @ unit(self.eye + [0, 0, 0.8]))
+            colours = colours * np.c_[np.tile(0.58 + 0.42 * light[:, None], 3), np.ones(len(light))]
         kind = Poly3DCollection if self.dim == 3 else PolyCollection
         # Edges in the face's colour close the seams that antialiasing leaves.
         style = {"edgecolors": colours, "linewidths": 0.3} | style
@@ -130,8 +130,8 @@ class Canvas:
         # The barbs lie across the line of sight, so that no head is seen edge on.
         side = unit(np.cross(vectors, self.eye)) * np.linalg.norm(vectors, axis=1, keepdims=True)
         tips = tails + vectors
-        neck = tips - 0.28 * vectors
-        path = [tails, tips, neck + 0.1 * side, neck - 0.1 * side, tips]
+        neck = tips - 0.2 * vectors
+        path = [tails, tips, neck + 0.055 * side, neck - 0.055 * side, tips]
         return self.lines(np.stack(path, axis=1), colour, 1.4, **style)
 
     @property
@@ -145,3 +145,12 @@ def unit(vectors: Array) -> Array:
     """Vectors ``(..., n)`` of length one, or zero."""
     lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
     return vectors / np.where(lengths > 0, lengths, 1)
+
+
+def chart(ax: Any, xlabel: str, ylabel: str) -> None:
+    """Style axes that hold graphs."""
+    ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[:].set_color(GREY)
+    ax.tick_params(which="both", color=GREY, labelsize="small")
+    ax.grid(color="#e6e9ef", lw=0.6)

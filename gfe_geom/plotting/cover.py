@@ -110,9 +110,12 @@ def outline(grid: Grid) -> tuple[Sites, Array]:
 def wires(space: GFESpace) -> tuple[Sites, Array]:
     """Sites and lines ``(l, points)`` through them: the edges, or on a fine mesh coordinate lines."""
     grid = space._grid
-    if grid.count > {1: 2000, 2: 1200, 3: 200}[grid.dim]:
+    if grid.dim == 1:
+        sites, intervals = runs(space, 2000)
+        return sites, links(intervals)
+    if grid.count > {2: 1200, 3: 200}[grid.dim]:
         return _coordinate_lines(Domain(grid))
-    steps = subdivisions(space, {1: 2000, 2: 20_000, 3: 20_000}[grid.dim])
+    steps = subdivisions(space, 20_000)
     pieces = []
     for part, vertices in zip(grid.parts, grid.vertices, strict=True):
         edges = reference_edges(part.refdom)
@@ -127,7 +130,7 @@ def wires(space: GFESpace) -> tuple[Sites, Array]:
 
 
 def _coordinate_lines(domain: Domain) -> tuple[Sites, Array]:
-    across, lengthwise = {1: (1, 2000), 2: (20, 120), 3: (5, 40)}[domain.dim]
+    across, lengthwise = {2: (20, 120), 3: (5, 40)}[domain.dim]
     pieces, lines, start = [], [], 0
     for axis in range(domain.dim):
         counts = np.where(np.arange(domain.dim) == axis, lengthwise, across)
@@ -140,3 +143,31 @@ def _coordinate_lines(domain: Domain) -> tuple[Sites, Array]:
         lines.append(pairs[(pairs >= 0).all(axis=1)])
         start += len(sites)
     return Sites.join(pieces), np.vstack(lines)
+
+
+def runs(space: GFESpace, pieces: int) -> tuple[Sites, list[Array]]:
+    """Sites on a one-dimensional mesh, and their indices from left to right on each interval."""
+    steps = subdivisions(space, pieces)
+    sites = Sites.join(
+        [
+            Sites.in_cells(part, np.arange(part.count), along(part.refdom, [0, 1], steps))
+            for part in space._grid.parts
+        ]
+    )
+    x = sites.x[:, 0]
+    rows = np.arange(len(sites)).reshape(-1, steps + 1)
+    rows = np.where(x[rows[:, :1]] < x[rows[:, -1:]], rows, rows[:, ::-1])
+    rows = rows[np.argsort(x[rows[:, 0]])]
+    gaps = x[rows[1:, 0]] - x[rows[:-1, -1]] > 1e-9 * np.ptp(x)
+    stride = -(-len(rows) // pieces)
+    kept = [
+        np.r_[run[::stride, :-1].ravel(), run[-1, -1]]
+        for run in np.split(rows, np.nonzero(gaps)[0] + 1)
+    ]
+    ends = np.cumsum([len(run) for run in kept])
+    return sites[np.concatenate(kept)], np.split(np.arange(ends[-1]), ends[:-1])
+
+
+def links(intervals: list[Array]) -> Array:
+    """The pairs ``(l, 2)`` of neighbours in the result of `runs`."""
+    return np.vstack([np.c_[run[:-1], run[1:]] for run in intervals])

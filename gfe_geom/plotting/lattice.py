@@ -7,7 +7,7 @@ from gfe_geom.plotting.sites import Sites
 from gfe_geom.spaces.grid import Grid
 from gfe_geom.spaces.locate import INSIDE, _invert
 
-_GLYPHS = {1: 24, 2: 440, 3: 216}
+_GLYPHS = {1: 20, 2: 440, 3: 216}
 _MOST_IN_A_ROW = {1: 48, 2: 48, 3: 16}
 
 

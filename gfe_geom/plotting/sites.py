@@ -56,6 +56,7 @@ class Source:
         self.thing, self.factor = thing, factor
         self.u = thing.u if isinstance(thing, TestFunction) else thing
         self.is_test = thing is not self.u
+        self.symbol = "η" if self.is_test else "u"
         self.space, self.target = self.u.space, self.u.space._target
         self.columns = slice(None)
         if factor is not None:
@@ -109,3 +110,9 @@ class Source:
             for out, field in zip(packed, fields, strict=True):
                 out[which] = to_points(field[:, 0])
         return space._target.join(packed)
+
+
+def coordinates(values: Array) -> Array:
+    """Points ``(k, *shape)`` as rows of real numbers; imaginary parts follow the real ones."""
+    rows = values.reshape(len(values), int(np.prod(values.shape[1:])))
+    return np.hstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows

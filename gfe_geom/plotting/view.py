@@ -3,17 +3,17 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from gfe_geom._typing import Array
 from gfe_geom.plotting.canvas import AMOUNT, GREY, INK, PAPER, Canvas, norm_of, padded
-from gfe_geom.plotting.cover import outline, surface
+from gfe_geom.plotting.cover import links, outline, runs, surface
 from gfe_geom.plotting.lattice import Domain
 from gfe_geom.plotting.sites import Source
 
 Frame = tuple[Array, ...]
+_ROOM = {1: 1.1, 2: 0.7, 3: 0.2}  # round the domain, in spacings
 
 
 class View(ABC):
@@ -45,7 +45,8 @@ class FieldView(View):
     limits: tuple[float, float] | None = None
     ticks: dict[float, str] | None = None
     share = 1.0  # of the usual number of glyphs
-    backdrop = True
+    backdrop = True  # whether flat pictures have the colour behind the glyphs
+    tinted = True  # whether the glyphs take it otherwise
 
     def __init__(self, source: Source, glyphs: int | None, components: int = 2) -> None:
         super().__init__(source, glyphs)
@@ -74,7 +75,7 @@ class FieldView(View):
         self.behind = flat and self.backdrop
         norm = Normalize(*self.limits) if self.limits else norm_of([frame[1] for frame in frames])
         self.scale = ScalarMappable(norm, self.palette[not self.behind])
-        room = 0.015 * domain.extent.max() if flat else self.spacing * (1.5 - domain.dim / 2.4)
+        room = 0.015 * domain.extent.max() if flat else self.spacing * _ROOM[domain.dim]
         canvas.frame(domain.low, domain.high, room)
         if self.ground:
             sites, lines = outline(domain.grid)
@@ -83,14 +84,11 @@ class FieldView(View):
                 sites, triangles = surface(self.space, 4000)
                 canvas.faces(sites.x[triangles], PAPER, zorder=0.5, rasterized=True)
         if domain.dim == 1:
-            ends = np.hstack([np.array(box)[:, 0] for box in domain.boxes])
-            ends = np.sort(ends, axis=1)
-            gaps = ends[0, 1:] > ends[1, :-1]
-            pieces = np.c_[ends[0, np.r_[True, gaps]], ends[1, np.r_[gaps, True]]]
-            canvas.lines(pieces[..., None], GREY, 0.8, zorder=0.5)
+            sites, intervals = runs(self.space, 1)
+            canvas.lines(sites.x[links(intervals)], GREY, 0.8, zorder=0.5)
         for name in "xyz"[domain.dim : canvas.dim]:
             getattr(ax, f"set_{name}ticks")([])
-        if colorbar and (self.behind or self.label):
+        if colorbar and (self.behind or self.tinted):
             self._add_colorbar(canvas)
 
     def _add_colorbar(self, canvas: Canvas) -> None:

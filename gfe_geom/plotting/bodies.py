@@ -1,0 +1,130 @@
+"""Deformed rods and shells: a position, with a director or a frame at each point."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
+
+from gfe_geom._typing import Array
+from gfe_geom.plotting.canvas import GREY, ORANGE, Canvas, norm_of, padded, unit
+from gfe_geom.plotting.cover import links, runs, surface
+from gfe_geom.plotting.frames import DIRECTORS, rotation_matrices
+from gfe_geom.plotting.lattice import Domain
+from gfe_geom.plotting.sites import Sites, Source
+from gfe_geom.plotting.solids import quadrilaterals, solid_arrows
+from gfe_geom.plotting.view import Frame, View
+
+_HEIGHTS = LinearSegmentedColormap.from_list("heights", ["#4f8fd8", "#9fd0ea", "#e6f5f2"])
+
+
+def placement(source: Source, sites: Sites) -> tuple[Array, Array]:
+    """Positions ``(k, 3)`` and directors ``(k, m, 3)`` in Rⁿ × SO(n), Rⁿ × Sⁿ⁻¹ or SE(n)."""
+    values = source.at(sites)
+    if not source.target.children:
+        return padded(values[:, :-1, -1], 3), padded(values[:, :-1, :-1].mT, 3)
+    flat, turning = source.target.children
+    n, rows = flat.dim, values.reshape(len(values), np.prod(source.target.shape))
+    rest = rows[:, n:].reshape(len(rows), *turning.shape)
+    is_rotation = hasattr(turning.manifold, "n")
+    directors = rotation_matrices(rest).mT if is_rotation else rest[:, None]
+    return padded(rows[:, :n], 3), padded(directors, 3)
+
+
+class Body(View):
+    """A frame holds the placement of the body's `skin`, then that of the glyphs."""
+
+    skin: Sites
+    share: float  # of the usual number of glyphs
+    reach: float  # the length of a director, as a share of the body's diameter
+
+    def __init__(self, source: Source, glyphs: int | None) -> None:
+        super().__init__(source, glyphs)
+        children = source.target.children
+        self.dims = (children[0].dim if children else source.manifold.n,)
+        self.sites = Domain(self.space._grid).spread(glyphs, self.share)[0]
+
+    @abstractmethod
+    def faces(self, x: Array, directors: Array) -> tuple[Array, Array]:
+        """The quadrilaterals ``(f, 4, 3)`` of the body and their colours ``(f, 4)``."""
+
+    def read(self, source: Source) -> Frame:
+        return *placement(source, self.skin), *placement(source, self.sites)
+
+    def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
+        diameter = max(np.linalg.norm(np.ptp(frame[0], axis=0)) for frame in frames)
+        self.size = self.reach * (diameter or 1)
+        x = np.vstack([frame[0] for frame in frames])
+        canvas.frame(x.min(axis=0), x.max(axis=0), self.size)
+
+    def draw(self, canvas: Canvas, frame: Frame) -> list[Any]:
+        faces, colours = self.faces(*frame[:2])
+        count, m = frame[3].shape[:2]
+        tails, vectors = np.repeat(frame[2], m, axis=0), self.size * frame[3].reshape(-1, 3)
+        tints = np.tile(DIRECTORS[:m] if m > 1 else to_rgba_array(ORANGE), (count, 1))
+        if canvas.dim == 2:
+            return [
+                canvas.faces(faces, colours),
+                canvas.arrows(tails, vectors, tints, self.size / 2),
+            ]
+        # One collection, since matplotlib sorts faces by depth only within one.
+        arrows = solid_arrows(tails, vectors)
+        tints = np.repeat(tints, arrows.shape[1], axis=0)
+        return [canvas.faces(np.vstack([faces, *arrows]), np.vstack([colours, tints]))]
+
+
+class Rod(Body):
+    """A square beam whose sides turn with the two directors across it."""
+
+    share, reach = 0.6, 0.085
+
+    def __init__(self, source: Source, glyphs: int | None) -> None:
+        super().__init__(source, glyphs)
+        self.skin, intervals = runs(self.space, 300)
+        self.links = links(intervals)
+
+    def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
+        super().prepare(canvas, frames, colorbar)
+        start, end = self.links.T
+        lengthwise = sum(
+            np.abs(np.einsum("kma,ka->km", directors[start], x[end] - x[start])).sum(axis=0)
+            for x, directors, *_ in frames
+        )
+        self.across = np.delete(np.arange(np.size(lengthwise)), np.argmax(lengthwise))
+
+    def faces(self, x: Array, directors: Array) -> tuple[Array, Array]:
+        if len(self.across) == 2:
+            corners = np.array([[1, -1], [1, 1], [-1, 1], [-1, -1], [1, -1]])
+            rings = x[:, None] + 0.17 * self.size * corners @ directors[:, self.across]
+            faces = quadrilaterals(rings[self.links]).reshape(-1, 4, 3)
+            sides = 0.5 + 0.5 * DIRECTORS[np.tile(self.across, 2)]
+            return faces, np.tile(sides, (len(self.links), 1))
+        ends = x[self.links]
+        tangents = ends[:, 1] - ends[:, 0]
+        first = np.cross(tangents, np.eye(3)[2 - np.abs(tangents[:, ::-1]).argmin(axis=1)])
+        normals = unit(np.stack([first, np.cross(tangents, first)], axis=1))
+        turn = np.linspace(0, 2 * np.pi, 9)
+        ring = 0.09 * self.size * np.c_[np.cos(turn), np.sin(turn)] @ normals
+        faces = quadrilaterals(ends[:, :, None] + ring[:, None]).reshape(-1, 4, 3)
+        return faces, np.tile(to_rgba_array(GREY), (len(faces), 1))
+
+
+class Shell(Body):
+    """The deformed surface, coloured by its height."""
+
+    share, reach = 0.15, 0.075
+
+    def __init__(self, source: Source, glyphs: int | None) -> None:
+        super().__init__(source, glyphs)
+        self.skin, self.triangles = surface(self.space, 4000)
+
+    def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
+        super().prepare(canvas, frames, colorbar)
+        if canvas.dim == 3 and (canvas.ax.elev, canvas.ax.azim) == (30, -60):
+            canvas.ax.view_init(42, -60)  # the default is too low to see into a shell
+        self.scale = ScalarMappable(norm_of([frame[0][:, 2] for frame in frames]), _HEIGHTS)
+
+    def faces(self, x: Array, directors: Array) -> tuple[Array, Array]:
+        heights = x[self.triangles, 2].mean(axis=1)
+        return x[self.triangles[:, [0, 1, 2, 2]]], self.scale.to_rgba(heights)

@@ -1,0 +1,55 @@
+"""Frames: SO(2) and SO(3), as matrices or rotation vectors."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
+from scipy.spatial.transform import Rotation
+
+from gfe_geom._typing import Array
+from gfe_geom.plotting.arrows import ANGLES
+from gfe_geom.plotting.canvas import BLUE, GREEN, RED, Canvas, padded
+from gfe_geom.plotting.sites import Source
+from gfe_geom.plotting.view import FieldView
+
+DIRECTORS = to_rgba_array([RED, GREEN, BLUE])
+# The directors have the hues, so the angle has only greys.
+_GREYS = LinearSegmentedColormap.from_list("greys", ["#fcfcfa", "#b4bccb"])
+_BOTH_WAYS = LinearSegmentedColormap.from_list("greys", ["#b4bccb", "#fcfcfa", "#b4bccb"])
+
+
+def rotation_matrices(values: Array) -> Array:
+    """``(k, n, n)`` from matrices, rotation vectors ``(k, 3)`` or angles ``(k, 1)``."""
+    if values.ndim == 3:
+        return values
+    n = 2 if values.shape[1] == 1 else 3
+    vectors = values * [0, 0, 1] if n == 2 else values
+    return Rotation.from_rotvec(vectors).as_matrix()[:, :n, :n]
+
+
+class Frames(FieldView):
+    """The columns of each rotation in red, green and blue, on its angle in grey."""
+
+    label, share, tinted = "angle of rotation", 0.36, False
+
+    def __init__(self, source: Source, glyphs: int | None) -> None:
+        n = source.manifold.n
+        super().__init__(source, glyphs, n)
+        self.palette = (_GREYS, _GREYS) if n == 3 else (_BOTH_WAYS, _BOTH_WAYS)
+        self.limits = (0 if n == 3 else -np.pi, np.pi)
+        self.ticks = {angle: name for angle, name in ANGLES.items() if angle >= self.limits[0]}
+
+    def colour(self, values: Array) -> Array:
+        r = rotation_matrices(values)
+        if r.shape[1] == 2:
+            return np.arctan2(r[:, 1, 0], r[:, 0, 0])
+        return np.arccos(np.clip((np.einsum("kii->k", r) - 1) / 2, -1, 1))
+
+    def glyphs(self, canvas: Canvas, x: Array, values: Array, colours: Any) -> list[Any]:
+        size = self.spacing * (0.62 if self.domain.dim == 1 else 0.5)
+        directors = size * padded(rotation_matrices(values).mT, 3)
+        count, n = directors.shape[:2]
+        tails, directors = np.repeat(x, n, axis=0), directors.reshape(-1, 3)
+        lines = np.stack([tails, tails + directors], axis=1)
+        width = float(np.clip(26 * self.spacing / self.domain.extent.max(), 0.5, 2.2))
+        return [canvas.lines(lines, np.tile(DIRECTORS[:n], (count, 1)), width, zorder=2)]

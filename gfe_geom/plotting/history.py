@@ -1,0 +1,31 @@
+"""How a solver converged."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from gfe_geom.plotting.canvas import BLUE, ORANGE, axes_for, chart
+from gfe_geom.solvers.result import Iteration
+
+
+def draw_history(history: Sequence[Iteration], ax: Any) -> Any:
+    """The estimated error, and the residual over its first value so that neither has a unit."""
+    if not history:
+        raise ValueError("This error has no history of iterations. Plot its last state, error.u.")
+    ax = axes_for(ax, (2,))
+    errors, residuals = np.array([(step.error, step.residual) for step in history], float).T
+    for values, label, colour, marker in (
+        (errors, "estimated error", BLUE, "o"),
+        (residuals / (residuals[0] or 1), "residual / first residual", ORANGE, "s"),
+    ):
+        shown = np.where(np.isfinite(values) & (values > 0), values, np.nan)
+        ax.plot(shown, color=colour, marker=marker, ms=5, mec="white", lw=1.8, label=label)
+    if not any(np.isfinite(line.get_ydata()).any() for line in ax.lines):
+        ax.set_ylim(1e-16, 1)
+    ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    chart(ax, "iteration", "")
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,61 @@
+"""Colour alone: scalars, and any target without a view of its own."""
+
+from typing import Any
+
+import numpy as np
+
+from gfe_geom._typing import Array
+from gfe_geom.plotting.canvas import PLAIN, Canvas
+from gfe_geom.plotting.sites import Source, coordinates
+from gfe_geom.plotting.view import FieldView, Frame
+
+
+class Scalars(FieldView):
+    """One coordinate. In a volume it colours a lattice of dots."""
+
+    palette, share = PLAIN, 3
+
+    def __init__(self, source: Source, glyphs: int | None) -> None:
+        super().__init__(source, glyphs)
+        self.label = f"${source.symbol}$"
+        if self.domain.dim == 2:
+            self.dims, self.sites = (2,), self.sites[:0]
+
+    def colour(self, values: Array) -> Array:
+        return coordinates(values)[:, 0]
+
+    def glyphs(self, canvas: Canvas, x: Array, values: Array, colours: Any) -> list[Any]:
+        return [canvas.ax.scatter(*x.T, c=colours, s=28, linewidths=0, depthshade=False)]
+
+
+class Magnitudes(Scalars):
+    """The Euclidean length of a test function's coordinates."""
+
+    def __init__(self, source: Source, glyphs: int | None) -> None:
+        super().__init__(source, glyphs)
+        self.label = "$|η|$"
+
+    def colour(self, values: Array) -> Array:
+        return np.linalg.norm(coordinates(values), axis=1)
+
+
+class PrincipalComponent(Scalars):
+    """The combination of coordinates that varies most, over the domain and all frames."""
+
+    def read(self, source: Source) -> Frame:
+        values = source.at(self.sites)
+        return values, source.at(self.ground[0]) if self.ground else values
+
+    def colour(self, values: Array) -> Array:
+        return coordinates(values) @ self.direction
+
+    def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
+        points = np.vstack([coordinates(frame[1]) for frame in frames])
+        centred = points - points.sum(axis=0) / max(len(points), 1)
+        direction = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+        self.direction = direction * np.sign(direction[np.abs(direction).argmax()])
+        self.label = "first principal component"
+        super().prepare(canvas, [(a, self.colour(b)) for a, b in frames], colorbar)
+
+    def draw(self, canvas: Canvas, frame: Frame) -> list[Any]:
+        return super().draw(canvas, (frame[0], self.colour(frame[1])))
