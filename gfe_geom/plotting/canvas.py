@@ -103,19 +103,19 @@ class Canvas:
 
     def lines(self, lines: Array, colour: Any, width: float, **style: Any) -> Any:
         """Lines ``(l, points, n)``."""
-        kind = Line3DCollection if self.dim == 3 else LineCollection
+        kind: Any = Line3DCollection if self.dim == 3 else LineCollection
         return self._add(
             kind(padded(lines, self.dim), colors=colour, lw=width, capstyle="round", **style)
         )
 
     def faces(self, faces: Array, colour: Any, **style: Any) -> Any:
-        """Polygons ``(f, corners, n)``. In space they are lit from above the viewer, on both sides."""
+        """Polygons ``(f, corners, n)``. In space, both sides are lit from above the viewer."""
         faces, colours = padded(faces, self.dim), to_rgba_array(colour)
         if self.dim == 3:
             normals = np.cross(faces[:, 2] - faces[:, 0], faces[:, -1] - faces[:, 1])
             light = np.abs(unit(normals) @ unit(self.eye + [0, 0, 0.8]))
             colours = colours * np.c_[np.tile(0.58 + 0.42 * light[:, None], 3), np.ones(len(light))]
-        kind = Poly3DCollection if self.dim == 3 else PolyCollection
+        kind: Any = Poly3DCollection if self.dim == 3 else PolyCollection
         # Edges in the face's colour close the seams that antialiasing leaves.
         style = {"edgecolors": colours, "linewidths": 0.3} | style
         return self._add(kind(faces, facecolors=colours, **style))

@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.colors import to_rgb
 
 from gfe_geom._typing import Array
-
 from gfe_geom.plotting.canvas import BLUE, GREY, INK, RED, Canvas, unit
 from gfe_geom.plotting.cover import along, reference_edges, reference_triangles
 from gfe_geom.plotting.sites import Sites, Source

@@ -84,7 +84,7 @@ def view_of(source: Source, cell: int | None, glyphs: int | None) -> View:
         if not _is_sphere(source.manifold, 2):
             hint = " Choose such a factor with factor=." if source.target.children else ""
             raise ValueError(
-                f"cell= draws on Hypersphere(2), but the target is {describe(source.manifold)}.{hint}"
+                f"cell= draws on Hypersphere(2), not on {describe(source.manifold)}.{hint}"
             )
         return CellOnSphere(source, glyphs, cell)
     d = source.space._grid.dim

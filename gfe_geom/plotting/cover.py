@@ -45,7 +45,7 @@ def reference_edges(refdom: Any) -> list[list[int]]:
 
 def along(refdom: Any, edge: list[int], steps: int) -> Array:
     """Reference points ``(d, steps + 1)`` from one vertex to another."""
-    return np.linspace(*refdom.p[:, edge].T, steps + 1, axis=1)
+    return np.linspace(refdom.p[:, edge[0]], refdom.p[:, edge[1]], steps + 1, axis=1)
 
 
 def surface(space: GFESpace, pieces: int) -> tuple[Sites, Array]:
@@ -108,7 +108,7 @@ def outline(grid: Grid) -> tuple[Sites, Array]:
 
 
 def wires(space: GFESpace) -> tuple[Sites, Array]:
-    """Sites and lines ``(l, points)`` through them: the edges, or on a fine mesh coordinate lines."""
+    """Sites and lines ``(l, points)``: the mesh's edges, or coordinate lines if it is fine."""
     grid = space._grid
     if grid.dim == 1:
         sites, intervals = runs(space, 2000)
