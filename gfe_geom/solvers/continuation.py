@@ -34,7 +34,8 @@ class _Path:
         residual = form.variation() if isinstance(form, Energy) else form
         require_residual(residual, "continuation")
         guess = with_boundary(guess, self.linear.free, self.boundary, load)
-        return Newton(steady(residual), self.linear, self.tol, max_iterations).run(guess)
+        newton = Newton(steady(residual), self.linear, self.tol, max_iterations)
+        return newton.run(newton.relaxed(guess))
 
     def _attempt(self, u: GFEFunction, change: float, load: float) -> Result:
         guess = u if self.slope is None else u._moved(change * self.slope)
@@ -63,8 +64,8 @@ class _Path:
                 self.step = abs(following - load) / 2
                 if self.step < _SHORTEST * interval:
                     raise ConvergenceError(
-                        f"The solution cannot be followed beyond the load {load:.7g}, which may be a "
-                        f"limit point. {error}",
+                        f"The solution cannot be followed beyond the load {load:.7g}, which may "
+                        f"be a limit point. {error}",
                         u,
                         getattr(error, "history", ()),
                     ) from error

@@ -1,6 +1,7 @@
 """Damped Newton's method on Mⁿ."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from gfe_geom._typing import Array
 from gfe_geom.exceptions import REJECTED, ConvergenceError
 from gfe_geom.forms.assembler import Assembly, assemble
 from gfe_geom.forms.form import Residual
+from gfe_geom.solvers.direct import Factorisation
 from gfe_geom.solvers.fixed import free_unknowns
-from gfe_geom.solvers.gauge import Gauge, check_limits
+from gfe_geom.solvers.gauge import Gauge, check_limits, stiffness
 from gfe_geom.solvers.linear import LinearSolver
 from gfe_geom.solvers.result import Iteration, Result, progress_bar
 from gfe_geom.spaces.function import GFEFunction
@@ -21,6 +23,7 @@ System = Callable[[GFEFunction, int, bool], Assembly]  # of u, the order, and wh
 _LONGEST_TURN = 1.0
 _LEAST_DAMPING = 1e-6
 _LONGEST_EXCURSION = 10
+_MOST_RELAXATIONS = 6
 
 
 class _Failure(Exception):
@@ -77,6 +80,35 @@ class Newton:
         self.history: list[Iteration] = []
         self.obstacle = ""
 
+    def relaxed(self, u: GFEFunction) -> GFEFunction:
+        """`u` with its flat factors moved towards their own solution, if that halves the residual.
+
+        A step moves the points of a rod or shell along straight lines, while its frames turn. The
+        false strain is of second order, but in a slender body its stress swamps the next Jacobian.
+        Solving for the flat factors, with the curved ones held, removes it.
+        """
+        free = self.linear.free
+        curved = Gauge(u).curved
+        flat = free & ~curved
+        if not (self.linear.direct and flat.any() and (free & curved).any()):
+            return u
+        with suppress(RuntimeError, *REJECTED), np.errstate(all="ignore"):
+            for _ in range(_MOST_RELAXATIONS):
+                assembly = self.system(u, 2, False)
+                sizes = stiffness(u, assembly.matrix)
+                inverse = Factorisation(assembly.matrix, flat, sizes).general()
+                moved = u._moved(-inverse(assembly.vector))
+                before, after = (
+                    vector * free / np.sqrt(sizes)
+                    for vector in (assembly.vector, self.system(moved, 1, False).vector)
+                )
+                if not np.linalg.norm(after) <= np.linalg.norm(before) / 2:
+                    break
+                u = moved
+                if np.linalg.norm(after[flat]) <= np.linalg.norm(after) / 2:
+                    break
+        return u
+
     def _record(self, u: GFEFunction, residual: Array, error: float, inner: int) -> None:
         self.u = u
         self.history.append(Iteration(None, float(np.linalg.norm(residual)), error, inner))
@@ -84,11 +116,16 @@ class Newton:
             self.bar.set_postfix_str(f"error {error:.1e}", refresh=False)
             self.bar.update(len(self.history) > 1)
 
+    def _residual(self, u: GFEFunction, at: _Linearisation) -> Array:
+        return u._carry(self.system(u, 1, False).vector * self.linear.free, at.u)
+
     def _trial(self, at: _Linearisation, damping: float) -> tuple[GFEFunction, Array, Array] | None:
         """The function after a step, its residual in the old frames, and the step that causes."""
         try:
             u = at.u._moved(damping * at.step)
-            residual = u._carry(self.system(u, 1, False).vector * self.linear.free, at.u)
+            residual = self._residual(u, at)
+            if at.size(residual) > at.size(at.residual) and (relaxed := self.relaxed(u)) is not u:
+                u, residual = relaxed, self._residual(relaxed, at)
         except REJECTED as error:
             self.obstacle = f" A trial step failed. {error}"
             return None
