@@ -31,7 +31,7 @@ def _read(name: str, value: Any, shape: tuple[int, ...], points: tuple[int, ...]
             raise ValueError(f"{name} must have {shape[0]} components, on its first axis.")
         return np.stack([_read(f"Each component of {name}", part, (), points) for part in value])
     array = np.asarray(value)
-    if array.dtype.kind not in "iuf":
+    if array.dtype.kind not in "biuf":
         found = array.dtype if array.ndim else repr(value)
         raise TypeError(f"{name} must be a real number, not {found}.")
     if array.shape not in ((), points):

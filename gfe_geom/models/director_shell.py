@@ -10,6 +10,7 @@ from geomstats.geometry.product_manifold import ProductManifold
 from skfem.quadrature import get_quadrature
 from skfem.refdom import RefQuad
 
+from gfe_geom._quiet import quiet_skfem
 from gfe_geom._typing import Array, Mesh, Traced
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual
@@ -52,7 +53,13 @@ def _director_shell(u: Field, w: Context) -> Traced:
     bending = _plane_stress(dot(rx, dx), dot(ry, dy), dot(rx, dy) + dot(ry, dx), poisson)
     shear = dot(rx, director.value) ** 2 + dot(ry, director.value) ** 2
     stiff = membrane + _SHEAR_CORRECTION / (2 + 2 * poisson) * shear
-    full, area = np.asarray(w.full), np.asarray(w.area)
+    try:
+        full, area = np.asarray(w.full), np.asarray(w.area)
+    except ValueError as error:
+        raise ValueError(
+            "On quadrilaterals, DirectorShell needs the cells and quadrature of its reference. "
+            "Transfer the function with shell.reference.space.interpolate(u)."
+        ) from error
     share = thickness**2 / (thickness**2 + area)
     stiff, bending = (share * full + (1 - share) * (2 - full)) * stiff, full * bending
     return w.youngs_modulus * thickness / 2 * (stiff + thickness**2 / 12 * bending)
@@ -84,7 +91,8 @@ def _discretise(mesh: Mesh) -> tuple[GFESpace, dict[str, Any]]:
         return GFESpace.lagrange(mesh, target, order=(4, 3), intorder=6), {"full": 1, "area": 0}
     (fine, fine_weights), (coarse, coarse_weights) = (get_quadrature(RefQuad, k) for k in (5, 3))
     rule = np.hstack([fine, coarse]), np.hstack([fine_weights, coarse_weights]) / 2
-    basis = skfem.Basis(mesh, skfem.ElementQuad2(), quadrature=rule)
+    with quiet_skfem():
+        basis = skfem.Basis(mesh, skfem.ElementQuad2(), quadrature=rule)
     full, area = np.broadcast_arrays(
         np.repeat([2.0, 0.0], [len(fine_weights), len(coarse_weights)]),
         basis.dx.sum(axis=1, keepdims=True),

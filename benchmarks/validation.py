@@ -1,0 +1,120 @@
+"""Print the tables of docs/validation.md: the tests' problems, on finer meshes."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+from skfem import MeshQuad, MeshTri
+
+import gfe_geom as gfe
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "models"))
+import model_oracles as oracles
+import model_problems as problems
+
+ODE = "ODE"
+FORMULA = "Closed form"
+
+
+def row(quantity, computed, reference, source, style=".6f"):
+    def text(value):
+        if isinstance(value, str):
+            return value
+        return ", ".join(f"{number:{style}}" for number in np.ravel(value))
+
+    print(f"| {quantity} | {text(computed)} | {text(reference)} | {source} |", flush=True)
+
+
+def rods():
+    energy = problems.dune_rod_energy()
+    row("Rod with a displaced end, 20 cells: energy", energy, problems.DUNE_ENERGY, "[1]", ".7f")
+    row("Roll-up, 10 cells: turns, gap", problems.roll_up(10), (2, 0), FORMULA, ".9f")
+    tips = problems.bend(32, list(problems.BEND_TIPS))
+    for (load, expected), tip in zip(problems.BEND_TIPS.items(), tips, strict=True):
+        row(f"45° bend, 32 cells: tip at {load}", tip, expected, "[2]", ".2f")
+    rotation = Rotation.from_rotvec([1.0, -2.0, 0.7]).as_matrix()
+    for name, other in (
+        ("under a rigid rotation", problems.bend(32, [300, 600], rotation)),
+        ("with 60 load steps", problems.bend(32, np.linspace(0, 600, 61))),
+    ):
+        change = np.linalg.norm(other[-1] - tips[-1])
+        row(f"45° bend: change of the tip {name}", change, "0", "Invariance", ".0e")
+    for slenderness in (10, 1000):
+        tip = problems.rod_tip(problems.pushed_rod(problems.slender_rod(4, slenderness), 4).u)
+        expected = oracles.dead_cantilever(1, problems.slender_stiffnesses(slenderness), 4)
+        row(f"Dead force, slenderness {slenderness}, 4 cells", tip, expected, ODE)
+    expected = oracles.follower_cantilever(1, (1, 200, 500), force=3)
+    row("Follower force, 12 cells", problems.rod_tip(problems.follower_rod(12).u), expected, ODE)
+
+
+def shells():
+    for kind, cells, name in ((MeshQuad, 16, "16 quadrilaterals"), (MeshTri, 8, "16 triangles")):
+        tips = problems.strip_tips(problems.strip(kind, cells), list(problems.SZE_TIPS))
+        for (load, expected), tip in zip(problems.SZE_TIPS.items(), tips, strict=True):
+            row(f"End force {load}, {name}", tip, expected, "[3]", ".3f")
+        tip = problems.strip_tips(problems.strip(kind, cells, thickness=0.01), [4])
+        expected = oracles.dead_cantilever(10, (100, 5e6, 1.2e7), 4)
+        row(f"End force 4, h = 0.01, {name}", tip, expected, ODE, ".3f")
+    tip = problems.strip_tip(problems.pressed_strip(problems.strip(MeshQuad, 16), 0.6).u)
+    expected = oracles.follower_cantilever(10, (100, 5e4, 1.2e5), pressure=0.6)
+    row("Follower pressure 0.6, 16 quadrilaterals", tip, expected, ODE, ".3f")
+    for kind, cells, name in ((MeshQuad, 16, "256 quadrilaterals"), (MeshTri, 8, "128 triangles")):
+        deflection = problems.supported_plate(kind, cells, thickness=1e-3)
+        row(f"Square plate, {name}", deflection, oracles.navier_plate(), "Navier's series")
+
+
+def magnets():
+    width, energy = problems.bloch_wall(160)
+    row("Bloch wall, 160 cells: width in nm", 1e9 * width, 1e9 * problems.WIDTH, "δ = √(A/K)")
+    theory = 4e3 * np.sqrt(problems.EXCHANGE * problems.ANISOTROPY)
+    row("Bloch wall: energy in mJ/m²", 1e3 * energy, theory, "4√(AK)")
+    edge = -problems.canted_edge(100, interfacial_dmi=problems.DMI)[0]
+    row("Canted edge, 100 cells: tilted component", edge, 0.657794, "D / (2√(AK))")
+    model, m = problems.skyrmion(5)
+    radius, energy, charge = problems.skyrmion_theory()
+    computed = 1e9 * problems.skyrmion_radius(m)
+    row("Skyrmion, 4096 cells: radius in nm", computed, 1e9 * radius, ODE, ".3f")
+    row("Skyrmion: energy in pJ/m", 1e12 * model(m), 1e12 * energy, ODE, ".2f")
+    row("Skyrmion: topological charge", model.topological_charge(m), charge, ODE, ".4f")
+    lowest = gfe.eigenmodes(model, m, count=1)[0]
+    row("Skyrmion: lowest eigenvalue in J/m³", lowest, "positive", "Stability", ".0f")
+    speeds = problems.speed_in_field(120, 80)
+    row("Wall in a field, 120 cells, 80 steps: m/s", *speeds, "αγHδ / (1 + α²)", ".4f")
+    speeds = problems.speed_in_current(120, 80)
+    row("Wall in a current, 120 cells, 80 steps: m/s", *speeds, "(1 + αβ)u / (1 + α²)", ".4f")
+    falls = (np.diff(problems.breathing_wall(0.1, 32)) < 0).sum()
+    row("Wide wall, α = 0.1: steps of 32 that lower the energy", falls, 32, "Dissipation", "d")
+    drifts = [problems.energy_drift(steps) for steps in (8, 16, 32)]
+    name = "Wide wall, α = 0: relative drift of the energy in 8, 16, 32 steps"
+    row(name, drifts, "ratios of 4", "Second order", ".2e")
+
+
+def nematics_and_smoothing():
+    for rings in (2, 4, 8):
+        energy = problems.half_defect_energy(rings)
+        name = f"Half turn on an annulus, {6 * rings**2} cells: energy"
+        row(name, energy, np.pi / 4 * np.log(2), "(π/4) ln(b/a)", ".7f")
+    before, after, u = problems.smoothed_tensors(32)
+    row(
+        "Tensors: distance to the truth", after, f"below {before:.3f}", "The data's distance", ".3f"
+    )
+    least = np.linalg.eigvalsh(u(np.random.default_rng(0).random((2, 10_000)))).min()
+    row("Tensors: least eigenvalue at 10,000 points", least, "positive", "Definiteness", ".3f")
+
+
+if __name__ == "__main__":
+    for table in (rods, shells, magnets, nematics_and_smoothing):
+        print("| Quantity | Computed | Reference | Source |\n|---|---|---|---|")
+        table()
+        print()
+    print("| Problem | Estimated error of each iterate |\n|---|---|")
+    for name, result in (
+        ("Rod under the follower force", problems.follower_rod(12)),
+        (
+            "Strip under the follower pressure",
+            problems.pressed_strip(problems.strip(MeshQuad, 16), 0.6),
+        ),
+        ("Pinned wall under spin torque", problems.pinned_wall()),
+    ):
+        print(f"| {name} | {', '.join(f'{each.error:.0e}' for each in result.history)} |")

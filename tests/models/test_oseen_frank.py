@@ -1,0 +1,61 @@
+import model_problems as problems
+import numpy as np
+import pytest
+import skfem
+from geomstats.geometry.grassmannian import Grassmannian
+from geomstats.geometry.hypersphere import Hypersphere
+from model_problems import projectors
+from scipy.optimize import minimize_scalar
+
+import gfe_geom as gfe
+from gfe_geom.models import OseenFrank
+
+SPLAY, TWIST, BEND = 6e-12, 3e-12, 10e-12
+NEMATIC = OseenFrank(splay=SPLAY, twist=TWIST, bend=BEND)
+
+
+def test_half_turn_round_an_annulus():
+    assert problems.half_defect_energy(3) == pytest.approx(np.pi / 4 * np.log(2), rel=1e-4)
+
+
+@pytest.mark.parametrize(("offset", "constant"), [(0, SPLAY), (np.pi / 2, BEND)])
+def test_radial_field_is_pure_splay_and_circular_field_pure_bend(offset, constant):
+    energy = NEMATIC(problems.turning_director(3, 1, offset))
+    assert energy / constant == pytest.approx(np.pi * np.log(2), rel=1e-3)
+
+
+def test_projectors_give_the_energy_of_the_director_in_three_dimensions():
+    def director(x):
+        n = np.c_[1 + x[1] * x[2], x[0] - x[2] / 2, 0.3 * x[0] + x[1]]
+        return n / np.linalg.norm(n, axis=1, keepdims=True)
+
+    @gfe.Energy
+    def textbook(n, w):
+        curl = np.array([n.grad[i - 1, i - 2] - n.grad[i - 2, i - 1] for i in range(3)])
+        splay, twist = np.trace(n.grad), np.sum(n.value * curl, axis=0)
+        bend = np.sum(np.cross(n.value, curl, axis=0) ** 2, axis=0)
+        return (SPLAY * splay**2 + TWIST * twist**2 + BEND * bend) / 2
+
+    n = gfe.GFESpace.lagrange(skfem.MeshTet(), Hypersphere(2), order=2).interpolate(director)
+    lines = gfe.GFESpace.lagrange(skfem.MeshTet(), Grassmannian(3, 1), order=2)
+    assert NEMATIC(lines.function(projectors(*n.values.T))) / textbook(n) == pytest.approx(1)
+
+
+def test_twisted_cell_slips_under_weak_anchoring():
+    gap, strength, angle = 5e-6, 2e-6, 1.2
+    space = gfe.GFESpace.lagrange(problems.line(4, gap), Grassmannian(3, 1))
+    start = space.interpolate(lambda x: projectors(0 * x[0], 1, 0))
+    easy = [0, 2 * np.cos(angle), 2 * np.sin(angle)]
+    energy = NEMATIC + NEMATIC.anchoring(strength, easy_axis=easy, on="tip")
+    expected = minimize_scalar(
+        lambda turn: (TWIST * turn**2 / gap + strength * np.sin(angle - turn) ** 2) / 2, (0, angle)
+    )
+    assert gfe.minimize(energy, start, "root").energy == pytest.approx(
+        expected.fun, rel=1e-9, abs=0
+    )
+
+
+@pytest.mark.parametrize(("offset", "share"), [(0, 0), (np.pi / 2, 1)])
+def test_anchoring_is_along_the_normal_by_default(offset, share):
+    energy = NEMATIC.anchoring(2)(problems.turning_director(3, 1, offset))
+    assert energy == pytest.approx(share * 6 * np.pi, abs=1e-3)
