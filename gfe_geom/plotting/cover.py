@@ -19,9 +19,10 @@ def subdivisions(space: GFESpace, pieces: int) -> int:
     steps = max(1, min(int((pieces / grid.count) ** (1 / grid.dim)), 64 // grid.dim**2))
     if all(factor.rule.path == "compiled" for factor in space._factors):
         return steps
-    # The generic path takes up to milliseconds a point, but nothing at the nodes.
+    # The generic path takes up to 60 ms a point, but nothing at the nodes.
     order = len(np.unique(space.bases[0].elem.doflocs[:, 0].round(9))) - 1
-    return min(steps, order * max(1, int((400 / grid.count) ** (1 / grid.dim) / order)))
+    budget = 64 if grid.dim == 1 else 400
+    return min(steps, order * max(1, int((budget / grid.count) ** (1 / grid.dim) / order)))
 
 
 def reference_triangles(refdom: Any, steps: int) -> tuple[Array, Array]:

@@ -176,7 +176,7 @@ def test_a_rod_twists_with_its_directors(as_group):
         )
 
     product = ProductManifold([Euclidean(3), SpecialOrthogonal(3)])
-    u = field(skfem.MeshLine(), SpecialEuclidean(3) if as_group else product, rod)
+    u = field(LINE.refined(4), SpecialEuclidean(3) if as_group else product, rod)
     x, y, z = faces(spatial(u, glyphs=0)).reshape(-1, 3).T
     assert_allclose([z.min(), z.max()], [0, 2], atol=1e-9)
     assert_allclose(np.cos(2 * (np.arctan2(y, x) - z / 2)), 0, atol=1e-6)
