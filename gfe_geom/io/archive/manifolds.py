@@ -9,6 +9,7 @@ from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
+from geomstats.geometry.complex_manifold import ComplexManifold
 from geomstats.geometry.manifold import Manifold as GeomstatsManifold
 from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 
@@ -16,7 +17,7 @@ from gfe_geom._typing import Manifold
 from gfe_geom.io.archive.container import Record, Refused, require
 from gfe_geom.io.archive.table import MANIFOLDS, METRICS, Entry
 
-_CACHES = {"_basis"}  # geomstats fills these on first use
+_CACHES = {"_basis", "result_"}  # geomstats fills these during use
 
 
 def recipe_of(manifold: Manifold) -> Record | None:
@@ -38,7 +39,7 @@ def _call(item: Any, table: dict[str, Entry]) -> Record:
 
 
 def _encode(item: Any) -> Any:
-    if isinstance(item, GeomstatsManifold):
+    if isinstance(item, GeomstatsManifold | ComplexManifold):
         metric = getattr(item, "metric", None)
         if type(metric) is ScalarProductMetric:
             metric = {**_call(metric.underlying_metric, METRICS), "scale": float(metric.scale)}
@@ -78,8 +79,10 @@ def _constructor(recipe: Record, table: dict[str, Entry]) -> Callable[..., Any]:
 
 def build(recipe: Record) -> Manifold:
     """The manifold of a recipe."""
-    manifold = _constructor(recipe, MANIFOLDS)(equip=False)
-    if (metric := recipe["metric"]) is not None:
+    metric = recipe["metric"]
+    # The default metric comes first, since some manifolds equip their own parts along with it.
+    manifold = _constructor(recipe, MANIFOLDS)(equip=metric is not None)
+    if metric is not None:
         manifold.metric = _constructor(metric, METRICS)(manifold)
         if "scale" in metric:
             manifold.metric = ScalarProductMetric(manifold, float(metric["scale"]))

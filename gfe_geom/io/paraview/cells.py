@@ -81,7 +81,7 @@ def lattice(refdom: type, order: int) -> Array:
     """The nodes ``(m, d)`` of the reference cell, in the order that meshio takes them."""
     vertices = refdom.p.T  # type: ignore[attr-defined]
     if refdom is RefWedge:
-        return vertices
+        return vertices[[0, 2, 1, 3, 5, 4]]  # meshio's writer swaps these pairs back
     if refdom is RefHex:
         return np.array([list(word) for word in _HEXAHEDRON.split()], int)[: (order + 1) ** 3] / 2
     if refdom is RefQuad:
