@@ -52,7 +52,7 @@ def save(u: GFEFunction, path: str | os.PathLike[str]) -> None:
             own[f"element{number}/rows"] = layout.cell_nodes[index].T
         records.append(record)
         arrays |= {f"part{index}/{name}": array for name, array in own.items()}
-    orders = space._orders or [None] * len(space._factors)
+    orders: Sequence[Any] = space._orders or [None] * len(space._factors)
     header = {
         "manifold": manifolds.recipe_of(space.manifold),
         "manifold_description": _description(space.manifold),

@@ -38,7 +38,7 @@ def write(path: str | os.PathLike[str], header: Record, arrays: dict[str, Array]
         with archive.open(_HEADER, "w") as member:
             member.write(text.encode())
         for name, array in arrays.items():
-            plain = np.ascontiguousarray(array, _TYPES[array.dtype.kind.replace("u", "i")])
+            plain: Array = np.ascontiguousarray(array, _TYPES[array.dtype.kind.replace("u", "i")])
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 npy.write_array(member, plain, version=(1, 0), allow_pickle=False)
 

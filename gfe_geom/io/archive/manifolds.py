@@ -40,7 +40,7 @@ def _call(item: Any, table: dict[str, Entry]) -> Record:
 
 def _encode(item: Any) -> Any:
     if isinstance(item, GeomstatsManifold | ComplexManifold):
-        metric = getattr(item, "metric", None)
+        metric: Any = getattr(item, "metric", None)
         if type(metric) is ScalarProductMetric:
             metric = {**_call(metric.underlying_metric, METRICS), "scale": float(metric.scale)}
         elif metric is not None:
@@ -72,7 +72,7 @@ def _decode(item: Any) -> Any:
     return item
 
 
-def _constructor(recipe: Record, table: dict[str, Entry]) -> Callable[..., Any]:
+def _constructor(recipe: Record, table: dict[str, Entry]) -> partial[Any]:
     kind = _look_up(recipe, table).kind
     return partial(kind, **{key: _decode(value) for key, value in recipe["parameters"].items()})
 
@@ -83,7 +83,8 @@ def build(recipe: Record) -> Manifold:
     # The default metric comes first, since some manifolds equip their own parts along with it.
     manifold = _constructor(recipe, MANIFOLDS)(equip=metric is not None)
     if metric is not None:
-        manifold.metric = _constructor(metric, METRICS)(manifold)
+        call = _constructor(metric, METRICS)
+        manifold.equip_with_metric(call.func, **call.keywords)
         if "scale" in metric:
             manifold.metric = ScalarProductMetric(manifold, float(metric["scale"]))
     return manifold

@@ -2,6 +2,7 @@
 
 from functools import cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 from skfem.refdom import RefHex, RefLine, RefQuad, RefTet, RefTri, RefWedge
@@ -86,7 +87,13 @@ def lattice(refdom: type, order: int) -> Array:
         return np.array([list(word) for word in _HEXAHEDRON.split()], int)[: (order + 1) ** 3] / 2
     if refdom is RefQuad:
         inner = np.arange(1, order) / order
-        edges = [(inner, 0), (1, inner), (inner, 1), (0, inner), np.meshgrid(inner, inner)]
+        edges: list[Any] = [
+            (inner, 0),
+            (1, inner),
+            (inner, 1),
+            (0, inner),
+            np.meshgrid(inner, inner),
+        ]
         others = [np.stack(np.broadcast_arrays(*edge), axis=-1).reshape(-1, 2) for edge in edges]
         return np.vstack([vertices, *others])
     return np.array(_simplex(order * vertices.astype(int), order)) / order
