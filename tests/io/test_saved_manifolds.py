@@ -16,6 +16,7 @@ from geomstats.geometry.landmarks import Landmarks
 from geomstats.geometry.matrices import Matrices, MatricesDiagMetric
 from geomstats.geometry.nfold_manifold import NFoldManifold, NFoldMetric
 from geomstats.geometry.product_manifold import ProductManifold
+from geomstats.geometry.rank_k_psd_matrices import PSDBuresWassersteinMetric, RankKPSDMatrices
 from geomstats.geometry.special_euclidean import SpecialEuclidean
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from geomstats.geometry.stiefel import Stiefel
@@ -40,6 +41,7 @@ def by_default():
 
 
 def with_other_metrics():
+    yield RankKPSDMatrices(3, 2).equip_with_metric(PSDBuresWassersteinMetric)
     for metric in ("SPDBuresWasserstein", "SPDEuclidean", "SPDLogEuclidean", "LieCholesky"):
         yield spd.SPDMatrices(2).equip_with_metric(getattr(spd, f"{metric}Metric"))
     image = scaled(spd.SPDMatrices(2), 4.0)
