@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from gfe_geom._typing import Array
 from gfe_geom.exceptions import REJECTED, ConvergenceError
 from gfe_geom.forms.form import Energy, Residual
@@ -16,7 +18,8 @@ from gfe_geom.spaces.function import GFEFunction
 
 Problem = Callable[[float], Energy | Residual]
 _SHORTEST = 1e-6  # of the interval between two loads
-_EASY = 6  # Newton iterations
+_FIRST = 1e-3  # likewise; short, since without a secant a jump goes unseen
+_TRIVIAL, _EASY = 3, 6  # Newton iterations
 
 
 class _Path:
@@ -28,33 +31,34 @@ class _Path:
         self.problem, self.linear, self.boundary, self.tol = problem, linear, boundary, tol
         self.slope: Array | None = None
         self.step = 0.0
+        self.travelled = np.zeros(linear.free.shape[1])  # a scale for the flat factors
 
-    def correct(self, guess: GFEFunction, load: float, max_iterations: int) -> Result:
+    def correct(self, guess: GFEFunction, load: float, max_iterations: int) -> tuple[Result, Gauge]:
         form = self.problem(load)
         residual = form.variation() if isinstance(form, Energy) else form
         require_residual(residual, "continuation")
         guess = with_boundary(guess, self.linear.free, self.boundary, load)
         newton = Newton(steady(residual), self.linear, self.tol, max_iterations)
-        return newton.run(newton.relaxed(guess))
+        return newton.run(newton.relaxed(guess)), newton.gauge
 
     def _attempt(self, u: GFEFunction, change: float, load: float) -> Result:
         guess = u if self.slope is None else u._moved(change * self.slope)
-        result = self.correct(guess, load, 20)
-        gauge = Gauge(result.u)
-        if gauge.turn(u._steps_to(result.u)) > 1:
+        result, gauge = self.correct(guess, load, 20)
+        whole = u._steps_to(result.u)
+        if gauge.turn(whole) > 1:
             raise ConvergenceError("The solution turns too far in one step.")
         # On one branch the correction is of second order in the step, and the prediction of first.
-        predicted, corrected = (
-            gauge.error(u._steps_to(guess)),
-            gauge.error(guess._steps_to(result.u)),
-        )
+        prediction, correction = u._steps_to(guess), guess._steps_to(result.u)
+        units = np.maximum(gauge.units(prediction), self.travelled * ~gauge.curved)
+        predicted, corrected = ((gauge.sizes(s) / units).max() for s in (prediction, correction))
         if predicted > self.tol and corrected > max(predicted, 0.02):
             raise ConvergenceError("The solution jumps to another branch.")
+        self.travelled += gauge.sizes(whole)
         return result
 
     def advance(self, u: GFEFunction, load: float, goal: float) -> GFEFunction:
         interval = abs(goal - load)
-        self.step = self.step or interval / 16
+        self.step = self.step or _FIRST * interval
         while load != goal:
             last = abs(goal - load) <= 1.2 * self.step
             following = goal if last else load + (self.step if goal > load else -self.step)
@@ -71,7 +75,8 @@ class _Path:
                     ) from error
                 continue
             self.slope = result.u._steps_to(u) / (load - following)
-            self.step *= 2 if result.iterations <= _EASY and not last else 1
+            if result.iterations <= _EASY and not last:
+                self.step *= 4 if result.iterations <= _TRIVIAL else 2
             u, load = result.u, following
         return u
 
@@ -125,7 +130,7 @@ def continuation(
 
     def solutions() -> Iterator[GFEFunction]:
         with progress_bar("continuation", progress, len(goals)) as bar:
-            u = path.correct(u0, goals[0], 100).u
+            u = path.correct(u0, goals[0], 100)[0].u
             for load, goal in zip([goals[0], *goals], goals, strict=False):
                 u = path.advance(u, load, goal)
                 bar.update()

@@ -150,16 +150,19 @@ class Newton:
         while True:
             stagnant = bool(self.history) and at.error > self.history[-1].error / 2
             self._record(at.u, at.residual, at.error, inner)
-            if at.error <= self.tol:
+            self.gauge = at.gauge
+            if anchor is not None and anchor.size(at.residual) < anchor.size(anchor.residual):
+                anchor = None
+            # An excursion may run so far that any step is small beside the values.
+            trusted = anchor is None or anchor.gauge.at_rounding(at.residual)
+            if trusted and at.error <= self.tol:
                 return at.u._moved(at.step)
-            if stagnant and at.gauge.at_rounding(at.residual):
+            if trusted and stagnant and at.gauge.at_rounding(at.residual):
                 return at.u
             if len(self.history) > self.max_iterations:
                 raise _Failure(f"it reached {self.max_iterations} iterations")
-            if anchor is not None and anchor.size(at.residual) < anchor.size(anchor.residual):
-                anchor = None
             trial, inner = self._trial(at, at.longest), at.inner_iterations
-            if trial is not None and at.longest == 1:
+            if trusted and trial is not None and at.longest == 1:
                 error = at.gauge.error(trial[2]) * at.error / at.gauge.error(at.estimate)
                 if error <= self.tol:
                     self._record(*trial[:2], error, inner)
@@ -185,7 +188,7 @@ class Newton:
             return None
 
     def run(self, u0: GFEFunction) -> Result:
-        self.u = u0
+        self.u, self.gauge = u0, Gauge(u0)
         if not self.linear.free.any():
             self.system(u0, 1, False)
             return Result(u0, (Iteration(None, 0.0, 0.0, 0),))
