@@ -50,7 +50,7 @@ def test_the_closed_form_of_the_harmonic_energy_is_what_autograd_finds():
 
 def test_our_backward_rules_agree_with_differences():
     def density(u, w):
-        direction = u.grad[:, 0] / anp.linalg.norm(u.grad[:, 0] + 2, axis=0, keepdims=True)
+        direction = u.grad[:, 0] / anp.linalg.norm(u.grad[:, 0] + 9, axis=0, keepdims=True)
         return (
             total(direction[[0, 0, 2]] * u[None, ::-1][0] ** 2) + u[1] ** 2.0 * u[..., 1, :, :] ** 3
         )

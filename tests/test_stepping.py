@@ -79,7 +79,7 @@ def test_the_jacobian_of_a_time_step_is_the_derivative_of_its_residual(name):
         velocity = derivative(lambda s: u._steps_to(midpoint._moved((t + s) * change)))
         return np.vdot(assemble(terms, u, 1, Rate(u, old, 0.1)).vector, velocity)
 
-    matrix = assemble(terms, midpoint, 2, Rate(midpoint, old, 0.1)).matrix
+    matrix = assemble(terms, midpoint, 2, Rate(midpoint, old, 0.1)).matrix.tocsr()
     assert change.ravel() @ matrix @ change.ravel() == pytest.approx(derivative(residual), rel=1e-5)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from gfe_geom.forms.surrogate import scalar_matrices
 from gfe_geom.interpolation.base import Need
 from gfe_geom.spaces.batches import Batch
 from gfe_geom.spaces.function import GFEFunction, naming_cells
-from gfe_geom.spaces.pattern import add_vectors
+from gfe_geom.spaces.pattern import BlockMatrix, add_vectors
 
 _ZERO = np.empty((0, 0, 0, 0))
 
@@ -27,7 +27,7 @@ class Assembly(NamedTuple):
 
     energy: float
     vector: Array  # (n, dim)
-    matrix: Sparse
+    matrix: BlockMatrix
     surrogates: list[Sparse] | None  # for each factor, a scalar operator that resembles `matrix`
     uses_rate: bool
 
@@ -96,8 +96,8 @@ class _Assembler:
         self.dim, factors = u.space._target.dim, u.space._factors
         self.energies: list[float] = []
         self.vector = np.zeros((u.space._count if order else 0, self.dim))
-        self.data = u.space._pattern.zeros(self.dim) if order == 2 else np.empty(0)
-        self.scalars = [u.space._pattern.zeros(1) for _ in factors] if surrogate else []
+        self.matrix: Any = BlockMatrix(u.space._pattern, self.dim) if order == 2 else None
+        self.scalars = [BlockMatrix(u.space._pattern, 1) for _ in factors] if surrogate else []
         self.uses_rate = False
 
     def _local(self, batch: Batch) -> Local:
@@ -142,9 +142,11 @@ class _Assembler:
         for place, vectors in zip(places, cells.vectors, strict=False):
             add_vectors(self.vector, *place, vectors)
         for (a, b), matrices in cells.matrices.items():
-            self.space._pattern.add(self.data, self.dim, places[a], places[b], matrices)
-        for data, (nodes, _), matrices in zip(self.scalars, places, cells.surrogates, strict=False):
-            self.space._pattern.add(data, 1, (nodes, 0), (nodes, 0), matrices)
+            self.matrix.add(places[a], places[b], matrices)
+        for scalar, (nodes, _), matrices in zip(
+            self.scalars, places, cells.surrogates, strict=False
+        ):
+            scalar.add((nodes, 0), (nodes, 0), matrices)
 
 
 def assemble(
@@ -169,7 +171,7 @@ def assemble(
     return Assembly(
         math.fsum(assembler.energies),
         assembler.vector,
-        space._pattern.matrix(assembler.data, assembler.dim) if order == 2 else None,
-        [space._pattern.matrix(data, 1) for data in assembler.scalars] or None,
+        assembler.matrix,
+        [scalar.tocsr() for scalar in assembler.scalars] or None,
         assembler.uses_rate,
     )

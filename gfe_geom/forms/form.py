@@ -131,7 +131,7 @@ class Energy(Form):
 
     def hessian(self, u: GFEFunction) -> Sparse:
         """The Riemannian Hessian in the same frames, as a CSR matrix."""
-        return assemble(self._terms, u, 2).matrix
+        return assemble(self._terms, u, 2).matrix.tocsr()
 
     def variation(self) -> "Residual":
         """The first variation, to which terms without an energy can be added."""
@@ -160,7 +160,7 @@ class Residual(Form):
 
     def jacobian(self, u: GFEFunction) -> Sparse:
         """The covariant derivative of `assemble` in the nodal values, as a CSR matrix."""
-        return assemble(self._terms, u, 2).matrix
+        return assemble(self._terms, u, 2).matrix.tocsr()
 
 
 # At the frozen value its flux vanishes, so its Jacobian is ∫ ⟨Φ, Φ⟩ and nothing else.

@@ -107,12 +107,15 @@ class Geometry(ABC):
         ``"compiled"`` or ``"generic"``.
     curvature_bound : float or None
         An upper bound of the sectional curvature, where one is known.
+    conformal : bool
+        Whether the metric is a constant times the dot product of packed vectors.
     noise : float
         The relative error of the first derivatives that rules work out on this geometry.
     """
 
     path = "compiled"
     curvature_bound: float | None = None
+    conformal = False
     noise = EPSILON
     is_complex = False
 

@@ -96,6 +96,7 @@ class AngleGeometry(UnitVectorGeometry):
 class RotationVectorGeometry(UnitVectorGeometry):
     scale = 4.0
     projective = True
+    conformal = False
     embedding = RotationVectorMap()
 
     def lift(self, points: Array) -> Array:

@@ -34,6 +34,7 @@ class SphereGeometry(UnitVectorGeometry):
 
 class HyperboloidGeometry(SphereGeometry):
     kappa = -1.0
+    conformal = False
 
     def metric(self, value: Traced, derivatives: int) -> Metric:
         return MinkowskiMetric(value)

@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 from gfe_geom._jit import kernel
 from gfe_geom._typing import Array, Manifold
 from gfe_geom.exceptions import PointError
-from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, Tangents
+from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, Tangents, left_inverse
 from gfe_geom.geometry.maps import SmoothMap
 
 _MARGIN = 1e-7
@@ -34,6 +34,7 @@ class UnitVectorGeometry(Geometry):
     kappa = 1.0
     scale = 1.0
     projective = False
+    conformal = True
     embedding: SmoothMap | None = None
 
     def __init__(self, manifold: Manifold) -> None:
@@ -83,7 +84,8 @@ class UnitVectorTangents(Tangents):
 
     def _frames(self) -> Array:
         geometry = self.geometry
-        frames = np.eye(geometry.dim + 1)[1:] + self.lifted[:, 1:, None] * self._mirror[:, None]
+        frames = np.einsum("ka,kj->kaj", self.lifted[:, 1:], self._mirror)
+        frames += np.eye(geometry.dim + 1)[1:]
         if geometry.embedding is None:
             return frames
         return frames @ geometry.embedding.jacobian(self.lifted).mT / geometry.scale**0.5
@@ -93,17 +95,17 @@ class UnitVectorTangents(Tangents):
         geometry = self.geometry
         if geometry.embedding is None:
             return self.frames * (geometry.kappa * geometry.signs)
-        return np.linalg.solve(self.frames @ self.frames.mT, self.frames)
+        if geometry.conformal:
+            return self.frames / (self.frames[:1, 0] ** 2).sum()
+        return left_inverse(self.frames)
 
     def check_cells(self, cells: Array) -> None:
         if self.geometry.kappa < 0:
             return
         rows = np.nonzero(_least_cosine(self.lifted, cells, self.geometry.projective) < 0.75)[0]
-        vectors = self.lifted[cells[rows]]
-        if self.geometry.projective:
-            _check_signs(rows, vectors)
-        else:
-            _check_hemisphere(rows, vectors)
+        if len(rows):
+            check = _check_signs if self.geometry.projective else _check_hemisphere
+            check(rows, self.lifted[cells[rows]])
 
     def exp(self, steps: Array) -> Array:
         geometry, q = self.geometry, self.lifted
@@ -146,7 +148,7 @@ def _check_signs(rows: Array, vectors: Array) -> None:
     """The signs of a cell's vectors must have a choice that makes every angle acute."""
     cosines = vectors @ vectors.mT
     signs = np.sign(cosines[:, 0])
-    least = (cosines * signs[:, None] * signs[:, :, None]).min(axis=(1, 2), initial=1)
+    least = (cosines * signs[:, None] * signs[:, :, None]).min(axis=(1, 2))
     for row, cos in zip(rows, least, strict=True):
         if cos < -_MARGIN:
             raise PointError(row, "they wind round the manifold, as round a defect")
@@ -156,7 +158,7 @@ def _check_signs(rows: Array, vectors: Array) -> None:
 
 def _check_hemisphere(rows: Array, vectors: Array) -> None:
     """A cell's values must lie in an open hemisphere, so their hull must miss the origin."""
-    clear = (vectors @ vectors.mean(axis=1)[..., None]).min(axis=(1, 2), initial=1) > _MARGIN
+    clear = (vectors @ vectors.mean(axis=1)[..., None]).min(axis=(1, 2)) > _MARGIN
     for row, cell in zip(rows[~clear], vectors[~clear], strict=True):
         if nnls(np.vstack([cell.T, np.ones(len(cell))]), np.r_[0 * cell[0], 1])[1] < _MARGIN:
             apart = np.arccos(np.clip((cell @ cell.T).min(), -1, 1))

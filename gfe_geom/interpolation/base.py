@@ -115,7 +115,7 @@ class Rule(ABC):
     """
 
     path = "compiled"
-    batch = 8192
+    batch = 4096
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry

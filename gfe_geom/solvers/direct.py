@@ -7,6 +7,7 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from gfe_geom._typing import Array, Sparse
+from gfe_geom.spaces.pattern import BlockMatrix
 
 LEAST_SHIFT = 1e-13  # of the diagonal; it makes a symmetry's null space harmless
 
@@ -29,10 +30,10 @@ def definite_factors(matrix: Sparse) -> Any:
 class Factorisation:
     """The inverse of a matrix on the `free` unknowns, scaled by `stiffness` to order one."""
 
-    def __init__(self, matrix: Sparse, free: Array, stiffness: Array) -> None:
+    def __init__(self, matrix: BlockMatrix, free: Array, stiffness: Array) -> None:
         self.free, self.scale = free, stiffness[free] ** -0.5
         indices = np.flatnonzero(free)
-        self.matrix = matrix[indices][:, indices].tocsc()
+        self.matrix = matrix.tocsr()[indices][:, indices].tocsc()
         self.matrix.data *= self.scale[self.matrix.indices]
         self.matrix.data *= np.repeat(self.scale, np.diff(self.matrix.indptr))
         self.identity = scipy.sparse.identity(len(indices), format="csc")

@@ -6,8 +6,9 @@ so the spread of its values serves.
 
 import numpy as np
 
-from gfe_geom._typing import Array, Sparse
+from gfe_geom._typing import Array
 from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.spaces.pattern import BlockMatrix
 
 
 def check_limits(tol: float, max_iterations: int) -> None:
@@ -17,10 +18,10 @@ def check_limits(tol: float, max_iterations: int) -> None:
         raise ValueError(f"max_iterations must be at least 1, not {max_iterations}.")
 
 
-def stiffness(u: GFEFunction, matrix: Sparse) -> Array:
+def stiffness(u: GFEFunction, matrix: BlockMatrix) -> Array:
     """The size ``(n, dim)`` of each node's own block, factor by factor; never zero."""
     space = u.space
-    blocks = space._pattern.diagonal_blocks(matrix.data, space._target.dim)
+    blocks = matrix.diagonal_blocks()
     sizes = np.empty(blocks.shape[:2])
     for factor in space._factors:
         own = blocks[:, factor.steps, factor.steps]
@@ -34,7 +35,7 @@ class Gauge:
     """The units at one iterate. `earlier` keeps them from shrinking along with a zero solution."""
 
     def __init__(
-        self, u: GFEFunction, earlier: "Gauge | None" = None, matrix: Sparse = None
+        self, u: GFEFunction, earlier: "Gauge | None" = None, matrix: BlockMatrix | None = None
     ) -> None:
         self.factors = u.space._factors
         self.noise = max(factor.geometry.noise for factor in self.factors)

@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from gfe_geom._typing import Array, Sparse
+from gfe_geom._typing import Array
 from gfe_geom.forms.assembler import Assembly
 from gfe_geom.solvers.direct import Factorisation
 from gfe_geom.solvers.multigrid import Multigrid
 from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.spaces.pattern import BlockMatrix
 from gfe_geom.spaces.space import GFESpace
 
 Inverse = Callable[[Array], Array]
@@ -67,7 +68,7 @@ class LinearSolver:
         return self._multigrid.at(u)
 
     def krylov(
-        self, matrix: Sparse, inverse: Inverse, scale: Array, residual: Array, rtol: float
+        self, matrix: BlockMatrix, inverse: Inverse, scale: Array, residual: Array, rtol: float
     ) -> tuple[Array | None, int]:
         """Solve by GMRES, preconditioned from the right, for the residual divided by `scale`.
 

@@ -5,28 +5,67 @@ packed components, and its hierarchy holds for every iterate.
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from gfe_geom._jit import kernel
+from gfe_geom._threads import in_order
 from gfe_geom._typing import Array, Sparse
+from gfe_geom.geometry.base import Geometry, Tangents
 from gfe_geom.geometry.euclidean import FlatGeometry
-from gfe_geom.solvers.cycle import Cycle
+from gfe_geom.solvers.cycle import WIDTH, Cycle
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.space import GFESpace
 
 
-def _orthonormal(frames: Array) -> Array:
-    """The nearest frames that are orthonormal in the dot product of packed vectors."""
-    gram = np.einsum("naA,nbA->nab", frames, frames)
-    if np.abs(gram - gram[0, 0, 0] * np.eye(gram.shape[1])).max() <= 1e-9 * gram[0, 0, 0]:
-        return frames / np.sqrt(gram[0, 0, 0])
-    left, _, right = np.linalg.svd(frames, full_matrices=False)
+@kernel
+def _to_components(steps: Array, nodes: Array, columns: Array, lift: Array, first: int) -> Array:
+    """Three packed components, from `first` on. A `lift` of length one holds for all nodes."""
+    out = np.zeros((len(nodes), WIDTH))
+    for row, node in enumerate(nodes):
+        own = node if len(lift) > 1 else 0
+        for k in range(min(WIDTH, lift.shape[2] - first)):
+            for a, column in enumerate(columns):
+                out[row, k] += steps[node, column] * lift[own, a, first + k]
+    return out
+
+
+@kernel
+def _add_to_steps(
+    steps: Array, nodes: Array, columns: Array, lift: Array, first: int, x: Array
+) -> None:
+    """The transpose of `_to_components`."""
+    for row, node in enumerate(nodes):
+        own = node if len(lift) > 1 else 0
+        for k in range(min(WIDTH, lift.shape[2] - first)):
+            for a, column in enumerate(columns):
+                steps[node, column] += x[row, k] * lift[own, a, first + k]
+
+
+def _lift(geometry: Geometry, tangents: Tangents, count: int) -> Array:
+    """The frames nearest to the true ones that are orthonormal in the dot product of packed vectors."""
+    if isinstance(geometry, FlatGeometry):
+        return np.eye(count)[None]
+    if geometry.conformal:
+        return tangents.frames / np.linalg.norm(tangents.frames[0, 0])
+    left, _, right = np.linalg.svd(tangents.frames, full_matrices=False)
     return left @ right
+
+
+class _Group(NamedTuple):
+    """Unknowns of one factor that are free at the same nodes."""
+
+    factor: int
+    nodes: Array
+    columns: Array
+    cycle: Cycle
 
 
 class Multigrid:
     def __init__(self, space: GFESpace, surrogates: list[Sparse], free: Array) -> None:
-        self.groups: list[tuple[int, Array, Array, Cycle]] = []
+        self.groups: list[_Group] = []
         for index, (factor, matrix) in enumerate(zip(space._factors, surrogates, strict=True)):
             columns: dict[bytes, list[int]] = {}
             for column in range(factor.steps.start, factor.steps.stop):
@@ -34,28 +73,24 @@ class Multigrid:
             for group in columns.values():
                 nodes = np.flatnonzero(free[:, group[0]])
                 if len(nodes):
-                    self.groups.append(
-                        (index, nodes, np.array(group), Cycle(matrix[nodes][:, nodes]))
-                    )
+                    cycle = Cycle(matrix[nodes][:, nodes])
+                    self.groups.append(_Group(index, nodes, np.array(group), cycle))
 
     def at(self, u: GFEFunction) -> Callable[[Array], Array]:
         """The preconditioner in the frames of `u`, from and to ``(n, dim)``."""
-        lifts = [
-            None
-            if isinstance(u.space._factors[index].geometry, FlatGeometry)
-            else _orthonormal(u._tangents[index].frames[nodes])
-            for index, nodes, _, _ in self.groups
-        ]
+        tasks = []
+        for index, nodes, columns, cycle in self.groups:
+            lift = _lift(u.space._factors[index].geometry, u._tangents[index], len(columns))
+            lift = np.ascontiguousarray(lift)
+            tasks += [(cycle, (nodes, columns, lift, k)) for k in range(0, lift.shape[2], WIDTH)]
+        return partial(_apply, tasks)
 
-        def apply(residual: Array) -> Array:
-            steps = np.zeros(residual.shape)
-            for (_, nodes, columns, cycle), lift in zip(self.groups, lifts, strict=True):
-                own = residual[nodes][:, columns].T
-                if lift is None:
-                    steps[np.ix_(nodes, columns)] = cycle(own).T
-                else:
-                    smoothed = cycle(np.einsum("an,naA->An", own, lift))
-                    steps[np.ix_(nodes, columns)] = np.einsum("An,naA->na", smoothed, lift)
-            return steps
 
-        return apply
+def _apply(tasks: list[tuple[Cycle, tuple[Array, Array, Array, int]]], residual: Array) -> Array:
+    residual, steps = np.ascontiguousarray(residual), np.zeros(residual.shape)
+    in_order(
+        tasks,
+        lambda task: (*task[1], task[0](_to_components(residual, *task[1]))),
+        lambda outcome: _add_to_steps(steps, *outcome),
+    )
+    return steps

@@ -17,7 +17,9 @@ from gfe_geom.spaces.numbering import Layout
 from gfe_geom.spaces.part import Part
 from gfe_geom.spaces.quadrature import quadrature
 
-LANES = 96
+# A multiple of the 32 lanes that one pass of a vectorised loop takes, but no power of two, whose
+# rows would compete for the same lines of the cache.
+LANES = 224
 
 
 @kernel
@@ -119,7 +121,7 @@ def in_groups(array: Array, lanes: int) -> Array:
 
 def _blocks(cells: Array, count: int) -> Iterator[Array]:
     """Arrays ``(B, L)`` of at most about `count` cells each."""
-    lanes = max(1, min(LANES, count))
+    lanes = min(LANES, count - count % 32) or max(1, count)
     size = lanes * max(1, count // lanes)
     whole = len(cells) - len(cells) % lanes if len(cells) > 2 * lanes or len(cells) > count else 0
     for start in range(0, whole, size):

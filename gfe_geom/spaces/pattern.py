@@ -6,8 +6,11 @@ import numpy as np
 import scipy.sparse
 
 from gfe_geom._jit import kernel
+from gfe_geom._threads import in_order
 from gfe_geom._typing import Array, Sparse
 from gfe_geom.spaces.numbering import Layout
+
+_ROWS_AT_ONCE = 16384
 
 
 @kernel
@@ -70,6 +73,21 @@ def _diagonal_blocks(data: Array, starts: Array, columns: Array, dim: int) -> Ar
 
 
 @kernel
+def _multiply(data: Array, starts: Array, columns: Array, x: Array, out: Array, first: int) -> None:
+    dim = np.uint64(x.shape[1])
+    for node in range(first, min(first + _ROWS_AT_ONCE, len(x))):
+        place = np.uint64(starts[node]) * dim * dim
+        for a in range(dim):
+            total = 0.0
+            for entry in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
+                column = np.uint64(columns[entry])
+                for b in range(dim):
+                    total += data[place + b] * x[column, b]
+                place += dim
+            out[node, a] = total
+
+
+@kernel
 def add_vectors(total: Array, nodes: Array, offset: int, local: Array) -> None:
     """Add cell vectors ``(B, m, n, L)`` to the columns from `offset` of ``(nodes, dim)``."""
     blocks, m, n, lanes = local.shape
@@ -98,30 +116,38 @@ class Pattern:
         graph.sort_indices()
         self.starts, self.columns = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
 
-    def zeros(self, dim: int) -> Array:
-        """The entries of an empty matrix with `dim` unknowns a node."""
-        return np.zeros(len(self.columns) * dim * dim)
 
-    def add(
-        self,
-        data: Array,
-        dim: int,
-        rows: tuple[Array, int],
-        columns: tuple[Array, int],
-        local: Array,
-    ) -> None:
+class BlockMatrix:
+    """A matrix on a `Pattern` with `dim` unknowns a node. Its `data` is in the order of CSR."""
+
+    def __init__(self, pattern: Pattern, dim: int) -> None:
+        self._structure = pattern.starts, pattern.columns, dim
+        self.data = np.zeros(len(pattern.columns) * dim * dim)
+        self.shape = ((len(pattern.starts) - 1) * dim,) * 2
+
+    def add(self, rows: tuple[Array, int], columns: tuple[Array, int], local: Array) -> None:
         """Add cell matrices ``(B, m, n, m′, n′, L)``, given each side's nodes and first unknown."""
-        _add_blocks(data, self.starts, self.columns, dim, *rows, *columns, local)
+        _add_blocks(self.data, *self._structure, *rows, *columns, local)
 
-    def diagonal_blocks(self, data: Array, dim: int) -> Array:
+    def diagonal_blocks(self) -> Array:
         """Each node's block with itself, ``(nodes, dim, dim)``."""
-        return _diagonal_blocks(data, self.starts, self.columns, dim)
+        return _diagonal_blocks(self.data, *self._structure)
 
-    def matrix(self, data: Array, dim: int) -> Sparse:
-        """The CSR matrix with these entries, which owns its structure."""
-        size, kind = (len(self.starts) - 1) * dim, np.int32 if len(data) < 2**31 else np.int64
-        indptr, indices = np.empty(size + 1, kind), np.empty(len(data), kind)
-        _expand(self.starts, self.columns, dim, indptr, indices)
-        matrix = scipy.sparse.csr_matrix((data, indices, indptr), shape=(size, size))
+    def __matmul__(self, vector: Array) -> Array:
+        x = np.ascontiguousarray(vector).reshape(-1, self._structure[2])
+        out = np.empty(x.shape)
+        in_order(
+            range(0, len(x), _ROWS_AT_ONCE),
+            lambda first: _multiply(self.data, *self._structure[:2], x, out, first),
+            lambda _: None,
+        )
+        return out.reshape(vector.shape)
+
+    def tocsr(self) -> Sparse:
+        """The same as a scipy matrix, which shares the data and owns its structure."""
+        kind = np.int32 if len(self.data) < 2**31 else np.int64
+        indptr, indices = np.empty(self.shape[0] + 1, kind), np.empty(len(self.data), kind)
+        _expand(*self._structure, indptr, indices)
+        matrix = scipy.sparse.csr_matrix((self.data, indices, indptr), shape=self.shape)
         matrix.has_canonical_format = True
         return matrix

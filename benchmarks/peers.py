@@ -1,0 +1,90 @@
+"""The speed problem in other codes.
+
+NGSolve has no manifolds. Its unknown is a vector field w, with the energy of w / |w|, which is
+projection-based interpolation. A penalty at the vertices removes the freedom to scale w.
+"""
+
+import numpy as np
+from harness import THREADS, fastest
+from problems import directions, grid
+
+
+class NGSolveProblem:
+    def __init__(self, cells, order, penalty):
+        import ngsolve as ng
+        from ngsolve.meshes import MakeStructured2DMesh
+
+        ng.SetNumThreads(THREADS)
+        self.threads = ng.TaskManager
+        mesh = MakeStructured2DMesh(
+            quads=False, nx=cells, ny=cells, mapping=lambda *x: np.subtract(x, 0.5).tolist()
+        )
+        self.space = ng.H1(mesh, order=order, dim=3, dirichlet=".*")
+        self.field = ng.GridFunction(self.space)
+        self.values = self.field.vec.FV().NumPy().reshape(-1, 3)
+        self.values[: mesh.nv] = directions(np.transpose([v.point for v in mesh.vertices]))
+        self.gradient = self.field.vec.CreateVector()
+
+        w = self.space.TrialFunction()
+        square, stretch = w * w, ng.grad(w) * w
+        slope = ng.InnerProduct(ng.grad(w), ng.grad(w)) / square - stretch * stretch / (
+            square * square
+        )
+        terms = [(slope / 2, ng.IntegrationRule(ng.TRIG, 2 * order))]
+        if penalty:
+            vertices = ng.IntegrationRule([(0, 0), (1, 0), (0, 1)], [1 / 6] * 3)
+            terms.append((1e6 * cells**2 * (square - 1) * (square - 1), vertices))
+        self.form = ng.BilinearForm(self.space, symmetric=True)
+        for density, rule in terms:
+            compiled = density.Compile(realcompile=True, wait=True)
+            self.form += ng.Variation(compiled * ng.dx(intrules={ng.TRIG: rule}))
+
+    def linearise(self):
+        self.form.Apply(self.field.vec, self.gradient)
+        self.form.AssembleLinearization(self.field.vec)
+
+    def newton(self):
+        """Full steps with a sparse Cholesky factorisation, whose ordering is found once."""
+        self.linearise()
+        factors = self.form.mat.Inverse(self.space.FreeDofs(), inverse="sparsecholesky")
+        for _ in range(20):
+            step = (factors * self.gradient).Evaluate().FV().NumPy().reshape(-1, 3).copy()
+            moved = self.values - step
+            self.values[:] = moved / np.linalg.norm(moved, axis=1, keepdims=True)
+            if np.abs(step).max() < 1e-6:
+                return self.form.Energy(self.field.vec)
+            self.linearise()
+            factors.Update()
+        raise RuntimeError("NGSolve did not converge.")
+
+
+def ngsolve_assembly(cells, order):
+    problem = NGSolveProblem(cells, order, penalty=False)
+    with problem.threads():
+        return {"seconds": fastest(problem.linearise, 8)[0]}
+
+
+def ngsolve_solve(cells):
+    problem = NGSolveProblem(cells, 1, penalty=True)
+    with problem.threads():
+        seconds, energy = fastest(problem.newton, 1)
+    return {"seconds": seconds, "energy": energy}
+
+
+def poisson_solve(cells):
+    """The linear limit: -Δu = 1 by scikit-fem and pyamg, set-up included."""
+    import pyamg
+    import skfem
+    from skfem.models import laplace, unit_load
+
+    mesh = grid(cells)
+
+    def solve():
+        basis = skfem.Basis(mesh, skfem.ElementTriP1())
+        inner = basis.complement_dofs(basis.get_dofs())
+        matrix = laplace.assemble(basis)[inner][:, inner]
+        pyamg.ruge_stuben_solver(matrix).solve(
+            unit_load.assemble(basis)[inner], tol=1e-10, accel="cg"
+        )
+
+    return {"seconds": fastest(solve, 1)[0]}

@@ -1,0 +1,37 @@
+"""The speed problem: a harmonic map from (-½, ½)² to a manifold, on a grid of triangles."""
+
+import numpy as np
+import skfem
+
+
+def grid(cells):
+    ticks = np.linspace(-0.5, 0.5, cells + 1)
+    return skfem.MeshTri.init_tensor(ticks, ticks)
+
+
+def directions(x):
+    """The inverse stereographic projection, pushed aside in the interior."""
+    square = x[0] ** 2 + x[1] ** 2
+    vectors = np.column_stack([2 * x[0], 2 * x[1], 1 - square]) / (1 + square[:, None])
+    vectors[:, 0] += np.cos(np.pi * x[:2]).prod(axis=0) / 2
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def target(name):
+    """A manifold, and a smooth map into it."""
+    from geomstats.geometry.grassmannian import Grassmannian
+    from geomstats.geometry.hyperboloid import Hyperboloid
+    from geomstats.geometry.hypersphere import Hypersphere
+    from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+    from scipy.spatial.transform import Rotation
+
+    def hyperbolic(x):
+        vectors = directions(x)[:, :2]
+        return np.column_stack([np.sqrt(1 + (vectors**2).sum(axis=1)), vectors])
+
+    return {
+        "S2": (Hypersphere(2), directions),
+        "SO3": (SpecialOrthogonal(3), lambda x: Rotation.from_rotvec(directions(x)).as_matrix()),
+        "H2": (Hyperboloid(2), hyperbolic),
+        "RP2": (Grassmannian(3, 1), lambda x: np.einsum("na,nb->nab", *[directions(x)] * 2)),
+    }[name]
