@@ -3,11 +3,13 @@
 import matplotlib
 import numpy as np
 import pytest
+import threadpoolctl
 from hypothesis import HealthCheck, settings
 
 import gfe_geom  # noqa: F401  (imported before geomstats, so that logging stays quiet)
 
 matplotlib.use("Agg")
+threadpoolctl.threadpool_limits(1, "blas")  # the oracles work on small matrices
 settings.register_profile(
     "quick",
     max_examples=10,

@@ -56,45 +56,42 @@ def in_order(
 ) -> None:
     """Run ``merge(work(task))`` for each task: the work side by side, the merges in order."""
     queue = enumerate(tasks)
-    turn = threading.Condition()
+    finished: dict[int, Outcome] = {}
+    failures: dict[int, BaseException] = {}
+    taking, merging = threading.Lock(), threading.Lock()
     merged = 0
-    failures: list[BaseException] = []
 
-    def wait_for(index: int) -> bool:
-        with turn:
-            turn.wait_for(lambda: merged == index or bool(failures))
-        return not failures
+    def merge_finished() -> None:
+        nonlocal merged
+        while merged in finished:
+            merge(finished.pop(merged))
+            merged += 1
 
     def worker() -> None:
-        nonlocal merged
-        while not failures:
-            with turn:
-                item = next(queue, None)
-            if item is None:
-                return
-            try:
-                outcome = work(item[1])
-                if wait_for(item[0]):
-                    merge(outcome)
-            except BaseException as error:
-                # Waiting makes the error that is raised the first in order, for any thread count.
-                if not isinstance(error, Exception) or wait_for(item[0]):
-                    failures.append(error)
-            with turn:
-                merged += 1
-                turn.notify_all()
+        index = -1
+        try:
+            while not failures:
+                with taking:
+                    index, task = next(queue, (-1, None))
+                if task is None:
+                    return
+                finished[index] = work(task)
+                # A thread that waited here would sleep, and tend to wake on its partner's core.
+                if merging.acquire(blocking=len(finished) > 4 * _count):
+                    try:
+                        merge_finished()
+                    finally:
+                        merging.release()
+        except BaseException as error:
+            failures[index if isinstance(error, Exception) else -1] = error
 
     extra = min(_count, len(tasks)) - 1 if threaded else 0
     threads = [threading.Thread(target=worker, daemon=True) for _ in range(extra)]
     for thread in threads:
         thread.start()
-    try:
-        worker()
-    except BaseException as interrupt:
-        with turn:
-            failures.append(interrupt)
-            turn.notify_all()
+    worker()
     for thread in threads:
         thread.join()
-    if failures:
-        raise failures[0]
+    if failures:  # the first in order, so that it too is the same for any number of threads
+        raise failures[min(failures)]
+    merge_finished()

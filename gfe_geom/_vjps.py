@@ -59,8 +59,6 @@ _RULES: dict[str, Callable[..., Backward]] = {
 
 
 class Node(VJPNode):
-    __slots__ = ()
-
     def __init__(
         self, value: Traced, fun: Any, args: Any, kwargs: Any, argnums: Any, parents: Any
     ) -> None:

@@ -66,6 +66,17 @@ def test_named_regions():
     assert gfe.models.Harmonic(on="north")(SCALAR) == pytest.approx(1 / 4)
 
 
+@pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.parametrize(
+    ("place", "sign", "flux"), [(0, 1, 1), (0, -1, -1), (-0.5, 1, -1), (0.5, 1, 1)]
+)
+def test_normals_follow_an_interfaces_orientation_and_else_point_out(place, sign, flux, order):
+    mesh = square(4).oriented()
+    facets = mesh.facets_satisfying(lambda x: x[0] == place, normal=np.array([sign, 0]))
+    u = gfe.GFESpace.lagrange(mesh.with_boundaries({"cut": facets}), S2, order).interpolate(wavy)
+    assert gfe.Energy(lambda u, w: w.n[0], on="cut")(u) == pytest.approx(flux)
+
+
 def test_the_ends_of_an_interval_are_points_with_normals():
     u = gfe.GFESpace.lagrange(interval(3, 2.0), Euclidean(1)).interpolate(lambda x: x.T + 5)
     ends = [gfe.Energy(lambda u, w: w.n[0] * u[0], on=end)(u) for end in ("left", "right")]

@@ -59,7 +59,20 @@ def _require_finite(batch: Batch, array: Array, what: str) -> None:
         )
 
 
-def _matrices(local: Local, rate: Rate | None) -> dict[tuple[int, int], Array]:
+def _vectors(local: Local) -> list[Array]:
+    """Zᵀ g for each factor."""
+    vectors, blocks = [], len(local.batch.cells)
+    for jet, flux in zip(local.jets, local.flux, strict=False):
+        cells = jet.cell_forces(flux) if local.order == 1 else None
+        if cells is None:
+            cells = cell_vectors(_flat(jet.tests), _flat(flux[:, :, :, None, None]), blocks)
+            cells = cells.reshape(blocks, *jet.tests.shape[3:])
+        _require_finite(local.batch, cells, "The form's derivative")
+        vectors.append(cells)
+    return vectors
+
+
+def _matrices(local: Local, rate: Rate | None, of_energy: bool) -> dict[tuple[int, int], Array]:
     """Zᵀ g_y Z + g · ∂²y/∂v² for each pair of factors that the form couples."""
     batch, jets, matrices = local.batch, local.jets, {}
     changes = {b: rate.derivative(b, batch, jets[b]) for b in {b for _, b in local.by_rate} if rate}
@@ -76,7 +89,16 @@ def _matrices(local: Local, rate: Rate | None) -> dict[tuple[int, int], Array]:
         if (a, b) in local.by_rate:
             extra = np.einsum("gkrAl,gAql->gkrql", local.by_rate[a, b], changes[b], order="C")
             extra = extra.reshape(*rows.shape[:2], *columns.shape[2:])
-        cells = cell_matrices(rows, _flat(hessian), columns, extra, mixed, nodal, len(batch.cells))
+        cells = cell_matrices(
+            rows,
+            _flat(hessian),
+            columns,
+            extra,
+            mixed,
+            nodal,
+            len(batch.cells),
+            of_energy and a == b,
+        )
         _require_finite(batch, cells, "The form's derivative")
         matrices[a, b] = cells.reshape(
             len(cells), *jets[a].tests.shape[3:5], *jets[b].tests.shape[3:]
@@ -121,16 +143,11 @@ class _Assembler:
                 if term.closed_form is None or not term.closed_form(local, dx):
                     Density(term, local).add(dx)
             _require_finite(batch, local.density, "The form")
-            vectors = []
-            for jet, flux in zip(local.jets, local.flux, strict=False):
-                cells = cell_vectors(
-                    _flat(jet.tests), _flat(flux[:, :, :, None, None]), len(batch.cells)
-                )
-                _require_finite(batch, cells, "The form's derivative")
-                vectors.append(cells.reshape(len(cells), *jet.tests.shape[3:]))
+            vectors = _vectors(local)
             frequency = self.rate.frequency if self.rate else 0.0
             surrogates = scalar_matrices(self.space, local, frequency) if self.surrogate else []
-            matrices = _matrices(local, self.rate) if self.order == 2 else {}
+            of_energy = all(term.is_energy for term in terms)
+            matrices = _matrices(local, self.rate, of_energy) if self.order == 2 else {}
         return _Cells(
             batch, local.density.sum(), vectors, matrices, surrogates, bool(local.by_rate)
         )

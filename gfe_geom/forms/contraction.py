@@ -3,9 +3,7 @@
 An argument with no groups, of length 0, stands for zero.
 """
 
-import numpy as np
-
-from gfe_geom._jit import kernel
+from gfe_geom._jit import empty, kernel, zeros
 from gfe_geom._typing import Array
 
 
@@ -47,10 +45,20 @@ def _add_product(out: Array, x: Array, y: Array) -> None:
 def cell_vectors(tests: Array, flux: Array, blocks: int) -> Array:
     """Σ Zᵀ g over each cell's points, for Z ``(G, R, m n, L)`` and g ``(G, R, 1, L)``."""
     groups, _, columns, lanes = tests.shape
-    out = np.zeros((blocks, columns, 1, lanes))
+    out = zeros((blocks, columns, 1, lanes))
     for g in range(groups):
         _add_product(out[g * blocks // groups], tests[g], flux[g])
     return out
+
+
+@kernel
+def _add_transpose(matrix: Array) -> None:
+    for p in range(len(matrix)):
+        for q in range(p + 1):
+            for l in range(matrix.shape[2]):
+                matrix[p, q, l] += matrix[q, p, l]
+            for l in range(matrix.shape[2] if q < p else 0):
+                matrix[q, p, l] = matrix[p, q, l]
 
 
 @kernel
@@ -62,12 +70,16 @@ def cell_matrices(
     mixed: Array,
     nodal: Array,
     blocks: int,
+    symmetric: bool,
 ) -> Array:
-    """Σ Zᵀ (H Z′ + extra + mixed) + mixedᵀ Z′ + blockdiag(nodal) over each cell's points."""
+    """Σ Zᵀ (H Z′ + extra + mixed) + mixedᵀ Z′ + blockdiag(nodal) over each cell's points.
+
+    If it is `symmetric`, it is found as X + Xᵀ with X = Zᵀ (½ H Z + mixed) + ½ blockdiag(nodal).
+    """
     groups, count, height, lanes = rows.shape
-    width = columns.shape[2]
-    out = np.zeros((blocks, height, width, lanes))
-    inner, transposed = np.empty((count, width, lanes)), np.empty((columns.shape[1], count, lanes))
+    width, half = columns.shape[2], 0.5 if symmetric else 1.0
+    out = zeros((blocks, height, width, lanes))
+    inner, transposed = empty((count, width, lanes)), empty((columns.shape[1], count, lanes))
     for g in range(groups):
         total = out[g * blocks // groups]
         for r in range(count):
@@ -78,15 +90,17 @@ def cell_matrices(
                     inner[r, q, l] += extra[g, r, q, l]
             for s in range(columns.shape[1]):
                 for l in range(lanes):
-                    transposed[s, r, l] = hessian[g, r, s, l]
+                    transposed[s, r, l] = half * hessian[g, r, s, l]
         _add_product(inner, transposed, columns[g])
         _add_product(total, rows[g], inner)
-        if len(mixed):
+        if len(mixed) and not symmetric:
             _add_product(total, mixed[g], columns[g])
         n = nodal.shape[2]
         for i in range(nodal.shape[1]):
             for a in range(n):
                 for b in range(n):
                     for l in range(lanes):
-                        total[i * n + a, i * n + b, l] += nodal[g, i, a, b, l]
+                        total[i * n + a, i * n + b, l] += half * nodal[g, i, a, b, l]
+    for block in range(blocks if symmetric else 0):
+        _add_transpose(out[block])
     return out

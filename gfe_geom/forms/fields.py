@@ -156,7 +156,10 @@ class Context:
 
     @property
     def n(self) -> Array:
-        """The outward unit normal, ``(d, ...)``, in a form on a boundary."""
+        """The outward unit normal, ``(d, ...)``, in a form on a boundary.
+
+        On an interior facet it follows the orientation of scikit-fem's ``facets_satisfying``.
+        """
         if self._batch.normal is None:
             raise ValueError("w.n exists only in a form on a boundary. Give the form on=.")
         return self._batch.normal

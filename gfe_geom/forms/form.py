@@ -51,7 +51,10 @@ class Form:
         return form
 
     def bind(self, **coefficients: Any) -> Self:
-        """The same form with these coefficients set in every term."""
+        """The same form with new values for some of its coefficients, or for the time `t`."""
+        known = {"t"}.union(*(term.coefficients for term in self._terms))
+        if unknown := sorted(set(coefficients) - known):
+            raise ValueError(f"The form has no coefficient {unknown[0]!r}. It has {sorted(known)}.")
         accepted = {name: accept(name, value) for name, value in coefficients.items()}
         return self._of(
             dataclasses.replace(term, coefficients={**term.coefficients, **accepted})

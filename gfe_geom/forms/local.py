@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakSet
 
-import numpy as np
-
+from gfe_geom._jit import zeros
 from gfe_geom._typing import Array, Traced
 from gfe_geom.geometry.target import Target
 from gfe_geom.interpolation.base import Jet
@@ -38,22 +37,23 @@ class Local:
             order,
             rates,
         )
-        self.density = np.zeros(batch.shape)
-        self.flux = [np.zeros(self._shape(a)) for a in range(len(jets))] if order else []
+        self.density = zeros(batch.shape)
+        self.flux = [zeros(self._shape(a)) for a in range(len(jets))] if order else []
         self.hessian: dict[tuple[int, int], Array] = {}
         self.by_rate: dict[tuple[int, int], Array] = {}
 
     def _shape(self, a: int, *columns: int) -> tuple[int, ...]:
-        return (*self.jets[a].tests.shape[:3], *columns, self.batch.shape[1])
+        groups, lanes = self.batch.shape
+        return (groups, 1 + self.batch.part.dim, self.jets[a].rank, *columns, lanes)
 
     def hessian_block(self, a: int, b: int) -> Array:
         if (a, b) not in self.hessian:
-            self.hessian[a, b] = np.zeros(self._shape(a, *self.jets[b].tests.shape[1:3]))
+            self.hessian[a, b] = zeros(self._shape(a, *self.jets[b].tests.shape[1:3]))
         return self.hessian[a, b]
 
     def rate_block(self, a: int, b: int) -> Array:
         if (a, b) not in self.by_rate:
-            self.by_rate[a, b] = np.zeros(self._shape(a, self.target.leaves[b].size))
+            self.by_rate[a, b] = zeros(self._shape(a, self.target.leaves[b].size))
         return self.by_rate[a, b]
 
 

@@ -42,7 +42,7 @@ def scalar_matrices(space: "GFESpace", local: Local, frequency: float) -> list[A
         diagonal[:, 0, 0] = unit * _size(mass) + stiffness / space._grid.diameter**2
         zero = np.empty((0, 0, 0, 0))
         cells = cell_matrices(
-            shapes, diagonal, shapes, zero, zero, zero[..., None], len(batch.cells)
+            shapes, diagonal, shapes, zero, zero, zero[..., None], len(batch.cells), False
         )
         matrices.append(cells.reshape(-1, m, 1, m, 1, lanes))
     return matrices

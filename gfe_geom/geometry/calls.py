@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from geomstats.geometry.stiefel import StiefelCanonicalMetric
 
+from gfe_geom._threads import serial_blas
 from gfe_geom._typing import Array
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import EPSILON, Geometry
@@ -22,8 +23,11 @@ class Calls:
         self.near = 1.0 if type(self.metric) is StiefelCanonicalMetric else 1e-4
 
     def unchecked(self, function: Callable[..., Array], *rows: Array) -> Array:
-        """`function` of packed rows ``(k, A)``, with the result as geomstats gives it."""
-        with np.errstate(all="ignore"), warnings.catch_warnings():
+        """`function` of packed rows ``(k, A)``, with the result as geomstats gives it.
+
+        It loops over small matrices, on which a threaded BLAS is ten times slower.
+        """
+        with serial_blas(), np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return np.asarray(function(*(np.array(self.geometry.unpack(row)) for row in rows)))
 

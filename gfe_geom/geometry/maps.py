@@ -116,7 +116,7 @@ class AutogradMap(SmoothMap):
             pairs = zip(others, dw.swapaxes(0, 1), strict=True)
             return first(point) + sum(_pulled(other, each, point) for other, each in pairs)
 
-        return np.stack([_rows(function, w) for function in (gradient, *others)], axis=1)
+        return np.stack([_rows(gradient, w), *(_rows(other, w) for other in others)], axis=1)
 
 
 def _pulled(function: Callable[[Traced], Traced], seed: Traced, point: Traced) -> Traced:

@@ -50,8 +50,8 @@ class RotationVectorMap(ClosedFormMap):
         tensor = np.zeros((len(w), 3, *[4] * order))
         tensor[(..., *[0] * order)] = factor(order) * w[:, 1:]
         for axis in range(order):
-            index: list[Any] = [slice(1, None) if other == axis else 0 for other in range(order)]
-            tensor[(..., *index)] = factor(order - 1)[..., None] * np.eye(3)
+            index: Any = (..., *(slice(1, None) if other == axis else 0 for other in range(order)))
+            tensor[index] = factor(order - 1)[..., None] * np.eye(3)
         return tensor
 
 

@@ -62,6 +62,8 @@ class Jet(ABC):
 
     Attributes
     ----------
+    rank : int
+        r.
     field : array, ``(G, 1 + d, A, L)``
         The value, then the gradient.
     frame : array, ``(G, r, A, L)``
@@ -76,6 +78,7 @@ class Jet(ABC):
         (c, κ) if the metric in the chart is c (I + κ s sᵀ) to second order.
     """
 
+    rank: int
     field: Array
     frame: Array
     bend: Array | None
@@ -94,6 +97,10 @@ class Jet(ABC):
     @abstractmethod
     def conditioning(self) -> Array:
         """The least singular value of the local linear system, ``(G, L)``; 1 for constant data."""
+
+    def cell_forces(self, flux: Array) -> Array | None:
+        """Σ testsᵀ flux over each cell's points, ``(B, m, n, L)``, if that needs no `tests`."""
+        return None
 
     def push(self, y: Array) -> Array:
         """The change of `field` for a change of y, ``(G, 1 + d, r, L)``."""

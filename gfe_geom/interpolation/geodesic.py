@@ -79,7 +79,7 @@ class GeodesicJet(Jet):
     def __init__(
         self, geometry: TwoPointGeometry, shapes: Array, anchors: Anchors, lanes: int, need: Need
     ) -> None:
-        self.shapes, self.lanes = shapes, lanes
+        self.shapes, self.lanes, self.rank = shapes, lanes, geometry.dim
         self.phi, self.dphi = shapes[:, :, 0], shapes[:, :, 1:]
         points = centre_of_mass(geometry, self.phi, anchors)
         self.pair = pair = geometry.two_point(points, anchors)

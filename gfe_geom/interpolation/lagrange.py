@@ -21,8 +21,8 @@ class LagrangeJet(Jet):
         # Differences keep the digits of the gradient where the values are large.
         self.field = np.einsum("gikl,gilA->gkAl", self.shapes, values - values[:, :1], order="C")
         self.field[:, 0] += values[:, 0].mT
-        groups, _, size, lanes = self.field.shape
-        self.frame = np.tile(np.eye(size)[..., None], (groups, 1, 1, lanes))
+        groups, _, self.rank, lanes = self.field.shape
+        self.frame = np.tile(np.eye(self.rank)[..., None], (groups, 1, 1, lanes))
         self.flat = isinstance(nodal, FlatTangents)
         if self.flat:
             self.space_form = (1.0, 0.0)

@@ -13,7 +13,7 @@ class MappedJet(Jet):
     """P ∘ `inner`, in the same chart. Nothing is mapped until a form asks for packed points."""
 
     def __init__(self, inner: Jet, mapping: SmoothMap) -> None:
-        self.inner, self.mapping = inner, mapping
+        self.inner, self.mapping, self.rank = inner, mapping, inner.rank
 
     @cached_property
     def _w(self) -> Array:
@@ -76,6 +76,9 @@ class MappedJet(Jet):
 
     def add_second(self, flux: Array, hessian: Array) -> NodalSecond | None:
         return self.inner.add_second(flux, hessian)
+
+    def cell_forces(self, flux: Array) -> Array | None:
+        return self.inner.cell_forces(flux)
 
     def conditioning(self) -> Array:
         return self.inner.conditioning()

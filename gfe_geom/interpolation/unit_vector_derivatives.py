@@ -7,7 +7,7 @@ The formulas are those of the theory page, under "Unit vectors".
 
 import numpy as np
 
-from gfe_geom._jit import kernel
+from gfe_geom._jit import empty, kernel, zeros
 from gfe_geom._typing import Array
 
 
@@ -52,7 +52,7 @@ def _gamma(out: Array, alpha: Array) -> None:
 def field(q: Array, frame: Array, slopes: Array) -> Array:
     """The value q and the gradient E Pₖ."""
     groups, size, lanes = q.shape
-    out = np.empty((groups, 1 + slopes.shape[1], size, lanes))
+    out = empty((groups, 1 + slopes.shape[1], size, lanes))
     for g in range(groups):
         for j in range(size):
             for l in range(lanes):
@@ -94,13 +94,13 @@ def jacobi_fields(
     """z₀ = K⁻¹ φ ℓₜ and zₖ = K⁻¹ (Bₖ z₀ + Dₖ). Returns z, M, b and B."""
     groups, m, d, lanes = dphis.shape
     n = xs.shape[2]
-    tests = np.empty((groups, 1 + d, n, m, n, lanes))
-    transfers, bs = np.empty((groups, m, n, n, lanes)), np.empty((groups, m, n, lanes))
-    couplings = np.zeros((groups, d, n, n, lanes))
-    right = np.empty((m, 1 + d, n, n, lanes))
-    z0, z = np.empty((n, n, lanes)), np.empty((n, n, lanes))
-    gamma, moved, e = np.empty((3, lanes)), np.empty((n, lanes)), np.empty(lanes)
-    w = np.empty((6, lanes))
+    tests = empty((groups, 1 + d, n, m, n, lanes))
+    transfers, bs = empty((groups, m, n, n, lanes)), empty((groups, m, n, lanes))
+    couplings = zeros((groups, d, n, n, lanes))
+    right = empty((m, 1 + d, n, n, lanes))
+    z0, z = empty((n, n, lanes)), empty((n, n, lanes))
+    gamma, moved, e = empty((3, lanes)), empty((n, lanes)), empty((lanes,))
+    w = empty((6, lanes))
     for g in range(groups):
         phi, dphi, coupling = phis[g % len(phis)], dphis[g], couplings[g]
         for i in range(m):
@@ -155,6 +155,114 @@ def jacobi_fields(
 
 
 @kernel
+def _first_order(
+    along: Array,
+    across: Array,
+    phi: Array,
+    dphi: Array,
+    x: Array,
+    alpha: Array,
+    mu: Array,
+    p: Array,
+    kappa: float,
+    by_node: bool,
+    work: Array,
+) -> None:
+    """One node's share of the gradient of Λ, as κ ∂Λ/∂c `along` x or b, and the rest `across`.
+
+    The rest is a vector in s, or with `by_node` in M t.
+    """
+    n, lanes = x.shape
+    c, e, ak, dot_p, slope = alpha[0], work[0], work[1], work[2], work[3]
+    for l in range(lanes):  # α or -γ, and φ α′ or -φ γ′
+        work[4, l] = alpha[1, l] if by_node else -c[l] * alpha[1, l]
+    for l in range(lanes):
+        slope[l] = phi[l] * (alpha[2, l] if by_node else -c[l] * alpha[2, l] - alpha[1, l])
+    _dot(ak, mu[0], x, kappa)
+    for l in range(lanes):
+        along[l] = phi[l] * alpha[2, l] * ak[l]
+    for a in range(n):
+        for l in range(lanes):
+            across[a, l] = phi[l] * work[4, l] * mu[0, a, l]
+    for k in range(len(p)):
+        _dot(e, p[k], x, kappa)
+        _dot(ak, mu[k + 1], x, kappa)
+        _dot(dot_p, mu[k + 1], p[k], kappa)
+        for l in range(lanes):
+            change = dphi[k, l] * alpha[2, l] + phi[l] * alpha[3, l] * e[l]
+            along[l] += change * ak[l] - phi[l] * (c[l] * alpha[2, l] + alpha[1, l]) * dot_p[l]
+        for l in range(lanes):
+            e[l] = dphi[k, l] * work[4, l] + slope[l] * e[l]
+        for l in range(lanes):
+            ak[l] *= phi[l] * alpha[2, l] * (1.0 if by_node else -c[l])
+        for a in range(n):
+            for l in range(lanes):
+                across[a, l] += e[l] * mu[k + 1, a, l] + ak[l] * p[k, a, l]
+
+
+@kernel
+def cell_forces(
+    phis: Array,
+    dphis: Array,
+    xs: Array,
+    alphas: Array,
+    inverses: Array,
+    slopes: Array,
+    kappa: float,
+    node_scale: float,
+    q: Array,
+    frame: Array,
+    node_frames: Array,
+    flux: Array,
+) -> Array:
+    """Σ Zᵀ g over each cell's points, without Z: it is ∂Λ/∂t, once λ makes ∂Λ/∂s equal to -g₀."""
+    groups, m, d, lanes = dphis.shape
+    n = xs.shape[2]
+    out, mu = zeros((len(node_frames), m, n, lanes)), empty((1 + d, n, lanes))
+    along, across, right = empty((lanes,)), empty((n, lanes)), empty((n, lanes))
+    packed, work = empty((m, n + 1, lanes)), empty((5, lanes))
+    for g in range(groups):
+        block, point = divmod(g, len(phis))
+        for a in range(n):
+            for l in range(lanes):
+                mu[0, a, l], right[a, l] = 0.0, flux[g, 0, a, l]
+        for k in range(1, 1 + d):
+            _combine(mu[k], flux[g, k], inverses[g])
+        for by_node in (False, True):
+            for i in range(m):
+                x, phi = xs[g, i], phis[point, i]
+                _first_order(
+                    along,
+                    across,
+                    phi,
+                    dphis[g, i],
+                    x,
+                    alphas[g, i],
+                    mu,
+                    slopes[g],
+                    kappa,
+                    by_node,
+                    work,
+                )
+                for a in range(0 if by_node else n):
+                    for l in range(lanes):
+                        right[a, l] += along[l] * x[a, l] + across[a, l]
+                for j in range(n + 1 if by_node else 0):
+                    for l in range(lanes):
+                        packed[i, j, l] = (packed[i, j, l] if point else 0.0) + along[l] * q[
+                            g, j, l
+                        ]
+                    for a in range(n):
+                        for l in range(lanes):
+                            packed[i, j, l] += across[a, l] * frame[g, a, j, l]
+            _combine(mu[0], right, inverses[g])
+        for i in range(m if point == len(phis) - 1 else 0):
+            for t in range(n):
+                _dot(out[block, i, t], packed[i], node_frames[block, i, t], node_scale)
+    return out
+
+
+@kernel
 def _multipliers(out: Array, inverse: Array, coupling: Array, flux: Array, work: Array) -> None:
     """μₖ = K⁻¹ gₖ in the rows from 1, and λ = K⁻¹ (g₀ + Σ Bₖᵀ μₖ) in row 0."""
     rows, n, lanes = flux.shape
@@ -189,12 +297,12 @@ def add_second(
     """The Hessian of Λ = Σᵢ ν·ℓ + φ Σₖ μₖ·ℓₛ[Pₖ + Sₖ], with ν = φ λ + Σ ∂ₖφ μₖ."""
     groups, m, d, lanes = dphis.shape
     n = xs.shape[2]
-    mixeds, nodals = np.empty((groups, 1 + d, n, m, n, lanes)), np.empty((groups, m, n, n, lanes))
-    mu, gamma = np.empty((1 + d, n, lanes)), np.empty((3, lanes))
+    mixeds, nodals = empty((groups, 1 + d, n, m, n, lanes)), empty((groups, m, n, n, lanes))
+    mu, gamma = empty((1 + d, n, lanes)), empty((3, lanes))
     matrices, vectors, scalars = (
-        np.empty((5, n, n, lanes)),
-        np.empty((8, n, lanes)),
-        np.empty((9, lanes)),
+        empty((5, n, n, lanes)),
+        empty((8, n, lanes)),
+        empty((9, lanes)),
     )
     omega, omega_t, om, otm, both = matrices[0], matrices[1], matrices[2], matrices[3], matrices[4]
     nu, u, w, js, jx, jt = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]

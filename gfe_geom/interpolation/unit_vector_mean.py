@@ -7,7 +7,7 @@ stored with their first component times κ, so that a plain dot product is the m
 
 import numpy as np
 
-from gfe_geom._jit import kernel
+from gfe_geom._jit import empty, kernel, zeros
 from gfe_geom._typing import Array
 
 ONE, COSINE, ARC = 0, 1, 2  # α is 1, c, or θ / sin θ
@@ -42,8 +42,8 @@ def gather(lifted: Array, nodes: Array, kappa: float, projective: bool) -> tuple
     """Nodal values ``(B, m, n + 1, L)`` and frames, with signs aligned to the first node's."""
     blocks, m, lanes = nodes.shape
     size = lifted.shape[1]
-    values = np.empty((blocks, m, size, lanes))
-    frames = np.empty((blocks, m, size - 1, size, lanes))
+    values = empty((blocks, m, size, lanes))
+    frames = empty((blocks, m, size - 1, size, lanes))
     sign = np.ones(lanes)
     for b in range(blocks):
         v, f = values[b], frames[b]
@@ -237,12 +237,12 @@ def solve(
     """
     groups, m, d, lanes = dphi.shape
     n = values.shape[2] - 1
-    qs, frames = np.empty((groups, n + 1, lanes)), np.empty((groups, n, n + 1, lanes))
-    xs, alphas = np.empty((groups, m, n, lanes)), np.empty((groups, m, 5, lanes))
-    inverses, slopes = np.empty((groups, n, n, lanes)), np.empty((groups, d, n, lanes))
+    qs, frames = empty((groups, n + 1, lanes)), empty((groups, n, n + 1, lanes))
+    xs, alphas = empty((groups, m, n, lanes)), empty((groups, m, 5, lanes))
+    inverses, slopes = empty((groups, n, n, lanes)), empty((groups, d, n, lanes))
     found = np.empty((groups, lanes), np.bool_)
-    force, step, weights = np.empty((n, lanes)), np.empty((n, lanes)), np.empty((m, lanes))
-    least, size, work = np.empty(lanes), np.zeros(lanes), np.empty(lanes)
+    force, step, weights = empty((n, lanes)), empty((n, lanes)), empty((m, lanes))
+    least, size, work = empty((lanes,)), zeros((lanes,)), empty((lanes,))
     for g in range(groups):
         v, p = values[g // len(phi)], phi[g % len(phi)]
         q, frame, x, alpha, inverse = qs[g], frames[g], xs[g], alphas[g], inverses[g]

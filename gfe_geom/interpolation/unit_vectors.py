@@ -26,24 +26,36 @@ from gfe_geom.interpolation.mapped import MappedJet
 class UnitVectorJet(Jet):
     """The chart is orthographic: q(s) = √(1 - κ|s|²) q + Σ sₐ Eₐ."""
 
-    def __init__(self, rule: "UnitVectorRule", lifted: Array, shapes: Shapes, need: Need) -> None:
+    def __init__(self, rule: "UnitVectorRule", lifted: Array, shapes: Shapes) -> None:
         geometry, (nodes, phi, dphi) = rule.geometry, shapes
-        self.kappa, self.shapes = geometry.kappa, shapes
+        self.kappa = geometry.kappa
         self.space_form = (geometry.scale, geometry.kappa)
-        self.node_scale = geometry.scale**-0.5
         self.values, self.node_frames = mean.gather(lifted, nodes, self.kappa, geometry.projective)
         solution = mean.solve(self.values, phi, dphi, self.kappa, rule.weight, geometry.projective)
         self.q, self.frame, self.x, self.alpha, self.inverse, self.slopes, found = solution
         refuse(~found, NO_MINIMUM)
-        if need == Need.TESTS:
-            self.tests, self.transfer, self.b, self.coupling = derivatives.jacobi_fields(
-                *self._state, self.q, self.frame, self.node_frames
-            )
+        self.rank = geometry.dim
+        self._state = (
+            phi,
+            dphi,
+            self.x,
+            self.alpha,
+            self.inverse,
+            self.slopes,
+            self.kappa,
+            geometry.scale**-0.5,
+        )
+
+    @cached_property
+    def _jacobi(self) -> tuple[Array, Array, Array, Array]:
+        return derivatives.jacobi_fields(*self._state, self.q, self.frame, self.node_frames)
 
     @property
-    def _state(self) -> tuple[object, ...]:
-        _, phi, dphi = self.shapes
-        return phi, dphi, self.x, self.alpha, self.inverse, self.slopes, self.kappa, self.node_scale
+    def tests(self) -> Array:  # type: ignore[override]
+        return self._jacobi[0]
+
+    def cell_forces(self, flux: Array) -> Array:
+        return derivatives.cell_forces(*self._state, self.q, self.frame, self.node_frames, flux)
 
     @cached_property
     def field(self) -> Array:  # type: ignore[override]
@@ -57,11 +69,7 @@ class UnitVectorJet(Jet):
         derivatives.add_chart_second(self.q, self.kappa, flux, hessian)
 
     def add_second(self, flux: Array, hessian: Array) -> NodalSecond:
-        return NodalSecond(
-            *derivatives.add_second(
-                *self._state, self.transfer, self.b, self.coupling, flux, hessian
-            )
-        )
+        return NodalSecond(*derivatives.add_second(*self._state, *self._jacobi[1:], flux, hessian))
 
     def conditioning(self) -> Array:
         return 1 / np.linalg.eigvalsh(to_points(self.inverse))[:, -1].reshape(len(self.q), -1)
@@ -76,6 +84,6 @@ class UnitVectorRule(Rule):
         self.weight = mean.ARC if geodesic else closest
 
     def interpolate(self, nodal: Tangents, shapes: Shapes, need: Need) -> Jet:
-        jet = UnitVectorJet(self, cast(UnitVectorTangents, nodal).lifted, shapes, need)
+        jet = UnitVectorJet(self, cast(UnitVectorTangents, nodal).lifted, shapes)
         embedding = self.geometry.embedding
         return jet if embedding is None else MappedJet(jet, embedding)

@@ -5,7 +5,7 @@ import numpy as np
 from gfe_geom._typing import Array
 from gfe_geom.plotting.sites import Sites
 from gfe_geom.spaces.grid import Grid
-from gfe_geom.spaces.locate import INSIDE, _invert
+from gfe_geom.spaces.locate import INSIDE, reference_coordinates
 
 _GLYPHS = {1: 20, 2: 440, 3: 216}
 _MOST_IN_A_ROW = {1: 48, 2: 48, 3: 16}
@@ -46,7 +46,7 @@ class Domain:
                 rest, offset = np.divmod(rest, spans[axis, cells])
                 index[axis] += offset
             x = origin + step * index
-            reference, outside = _invert(part, cells, x)
+            reference, outside = reference_coordinates(part, cells, x)
             pieces.append(Sites(cells + part.offset, reference, x.T)[outside <= INSIDE])
             keys.append(np.ravel_multi_index(tuple(index[:, outside <= INSIDE]), tuple(counts)))
         flat, chosen = np.unique(np.concatenate(keys), return_index=True)

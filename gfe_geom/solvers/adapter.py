@@ -21,6 +21,8 @@ class NodalManifold(Manifold):
     is_final : function of a vector
         Whether it is the gradient at a converged point. Its norm is then zero, on which every
         optimizer stops.
+    mend : function from a point to a point
+        A correction of second order, which the retraction applies after exp.
     """
 
     def __init__(
@@ -30,6 +32,7 @@ class NodalManifold(Manifold):
         gauge: Gauge,
         units: Array,
         is_final: Callable[[Array], bool],
+        mend: Callable[[GFEFunction], GFEFunction],
     ) -> None:
         super().__init__("Nodal values", int(free.sum()))
         self.start, self.free, self.gauge, self.units, self.is_final = (
@@ -39,6 +42,7 @@ class NodalManifold(Manifold):
             units,
             is_final,
         )
+        self.mend = mend
         self.random = np.random.default_rng(0)
 
     @property
@@ -77,7 +81,8 @@ class NodalManifold(Manifold):
             return None
 
     def retraction(self, point: GFEFunction, vector: Array) -> GFEFunction | None:
-        return self.exp(point, vector)
+        moved = self.exp(point, vector)
+        return None if moved is None else self.mend(moved)
 
     def log(self, a: GFEFunction, b: GFEFunction) -> Array:
         return self.zero_vector(a) if a is None or b is None else a._steps_to(b) / self.units

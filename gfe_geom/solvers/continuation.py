@@ -13,6 +13,7 @@ from gfe_geom.solvers.fixed import Boundary, free_unknowns, with_boundary
 from gfe_geom.solvers.gauge import Gauge, check_limits
 from gfe_geom.solvers.linear import LinearSolver
 from gfe_geom.solvers.newton import Newton, require_residual, steady
+from gfe_geom.solvers.relaxation import relaxed
 from gfe_geom.solvers.result import Result, progress_bar
 from gfe_geom.spaces.function import GFEFunction
 
@@ -39,7 +40,7 @@ class _Path:
         require_residual(residual, "continuation")
         guess = with_boundary(guess, self.linear.free, self.boundary, load)
         newton = Newton(steady(residual), self.linear, self.tol, max_iterations)
-        return newton.run(newton.relaxed(guess)), newton.gauge
+        return newton.run(relaxed(newton.system, self.linear, guess)), newton.gauge
 
     def _attempt(self, u: GFEFunction, change: float, load: float) -> Result:
         guess = u if self.slope is None else u._moved(change * self.slope)

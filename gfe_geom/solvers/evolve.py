@@ -88,7 +88,8 @@ class _Stepper:
             except (ConvergenceError, *REJECTED) as error:
                 if self.halvings == _MOST_HALVINGS:
                     raise ConvergenceError(
-                        f"No step from t = {t0:.9g} succeeds, down to a length of {t1 - t0:.1e}. {error}",
+                        f"No step from t = {t0:.9g} succeeds, down to a length of {t1 - t0:.1e}. "
+                        f"{error}",
                         u,
                         getattr(error, "history", ()),
                     ) from error

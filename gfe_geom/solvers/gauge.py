@@ -104,12 +104,17 @@ class StoppingRule:
         self.start: tuple[Array, float] | None = None
         self.longest: Array | float = 0.0
 
-    def __call__(self, gauge: Gauge, step: Array, residual: Array, error: float) -> bool:
+    def runs_away(self, gauge: Gauge, step: Array, residual: Array) -> bool:
+        """Whether the values have grown while the residual or the step has not shrunk."""
         sizes, size = gauge.sizes(step), float(np.abs(residual).max())
-        stagnant, self.previous = error > self.previous / 2, error
         self.start = magnitudes, first = self.start or (gauge.magnitudes, size)
         self.longest = np.maximum(self.longest, sizes)
         grown = gauge.magnitudes > 1e3 * magnitudes
-        if grown.any() and not (size <= first / 2 and (sizes <= 1e-3 * self.longest)[grown].all()):
+        shrunk = size <= first / 2 and (sizes <= 1e-3 * self.longest)[grown].all()
+        return bool(grown.any() and not shrunk)
+
+    def __call__(self, gauge: Gauge, step: Array, residual: Array, error: float) -> bool:
+        stagnant, self.previous = error > self.previous / 2, error
+        if self.runs_away(gauge, step, residual):
             return False
         return error <= self.tol or (stagnant and gauge.at_rounding(residual))

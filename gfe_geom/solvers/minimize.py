@@ -18,10 +18,11 @@ from gfe_geom.solvers.adapter import NodalManifold
 from gfe_geom.solvers.fixed import free_unknowns
 from gfe_geom.solvers.gauge import Gauge, StoppingRule, check_limits
 from gfe_geom.solvers.linear import STALLED, Inverse, LinearSolver
+from gfe_geom.solvers.relaxation import relaxed
 from gfe_geom.solvers.result import Iteration, Result, progress_bar
 from gfe_geom.spaces.function import GFEFunction
 
-_MOST_REJECTIONS = 60
+_MOST_REJECTIONS = 100
 
 
 class _Stalled(Exception):
@@ -65,7 +66,9 @@ class _Minimisation:
         self.energy_unit = (first.gauge.stiffness * self.units**2).sum() + 10 * abs(
             first.assembly.energy
         )
-        self.manifold = NodalManifold(start, self.free, first.gauge, self.units, self._is_final)
+        self.manifold = NodalManifold(
+            start, self.free, first.gauge, self.units, self._is_final, self._mend
+        )
         self.to_vector = self.free * (self.manifold.dim * self.units / self.energy_unit)
         self.last_cost: tuple[GFEFunction | None, float] = start, first.assembly.energy
         self.last_gradient: Array | None = None
@@ -94,6 +97,13 @@ class _Minimisation:
 
     def _is_final(self, vector: Array) -> bool:
         return self.converged and vector is self.last_gradient
+
+    def _mend(self, u: GFEFunction) -> GFEFunction:
+        current = self.current.assembly.energy / self.energy_unit
+        if len(u.space._factors) == 1 or not current < (cost := self.cost(u)) < math.inf:
+            return u
+        mended = relaxed(lambda v, order, _: assemble(self.terms, v, order), self.linear, u)
+        return mended if self.cost(mended) < cost else u
 
     def cost(self, u: GFEFunction | None) -> float:
         if u is not self.last_cost[0] or u is None:

@@ -45,7 +45,7 @@ def _add_to_steps(
 
 
 def _lift(geometry: Geometry, tangents: Tangents, count: int) -> Array:
-    """The frames nearest to the true ones that are orthonormal in the dot product of packed vectors."""
+    """The nearest frames that are orthonormal in the dot product of packed vectors."""
     if isinstance(geometry, FlatGeometry):
         return np.eye(count)[None]
     if geometry.conformal:

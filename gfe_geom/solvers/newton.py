@@ -1,7 +1,5 @@
 """Damped Newton's method on Mⁿ."""
 
-from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,21 +7,18 @@ import numpy as np
 from gfe_geom._threads import serial_blas
 from gfe_geom._typing import Array
 from gfe_geom.exceptions import REJECTED, ConvergenceError
-from gfe_geom.forms.assembler import Assembly, assemble
+from gfe_geom.forms.assembler import assemble
 from gfe_geom.forms.form import Residual
-from gfe_geom.solvers.direct import Factorisation
 from gfe_geom.solvers.fixed import free_unknowns
-from gfe_geom.solvers.gauge import Gauge, check_limits, stiffness
+from gfe_geom.solvers.gauge import Gauge, StoppingRule, check_limits
 from gfe_geom.solvers.linear import LinearSolver
+from gfe_geom.solvers.relaxation import System, relaxed
 from gfe_geom.solvers.result import Iteration, Result, progress_bar
 from gfe_geom.spaces.function import GFEFunction
-
-System = Callable[[GFEFunction, int, bool], Assembly]  # of u, the order, and whether a surrogate
 
 _LONGEST_TURN = 1.0
 _LEAST_DAMPING = 1e-6
 _LONGEST_EXCURSION = 10
-_MOST_RELAXATIONS = 6
 
 
 class _Failure(Exception):
@@ -80,35 +75,6 @@ class Newton:
         self.history: list[Iteration] = []
         self.obstacle = ""
 
-    def relaxed(self, u: GFEFunction) -> GFEFunction:
-        """`u` with its flat factors moved towards their own solution, if that halves the residual.
-
-        A step moves the points of a rod or shell along straight lines, while its frames turn. The
-        false strain is of second order, but in a slender body its stress swamps the next Jacobian.
-        Solving for the flat factors, with the curved ones held, removes it.
-        """
-        free = self.linear.free
-        curved = Gauge(u).curved
-        flat = free & ~curved
-        if not (self.linear.direct and flat.any() and (free & curved).any()):
-            return u
-        with suppress(RuntimeError, *REJECTED), np.errstate(all="ignore"):
-            for _ in range(_MOST_RELAXATIONS):
-                assembly = self.system(u, 2, False)
-                sizes = stiffness(u, assembly.matrix)
-                inverse = Factorisation(assembly.matrix, flat, sizes).general()
-                moved = u._moved(-inverse(assembly.vector))
-                before, after = (
-                    vector * free / np.sqrt(sizes)
-                    for vector in (assembly.vector, self.system(moved, 1, False).vector)
-                )
-                if not np.linalg.norm(after) <= np.linalg.norm(before) / 2:
-                    break
-                u = moved
-                if np.linalg.norm(after[flat]) <= np.linalg.norm(after) / 2:
-                    break
-        return u
-
     def _record(self, u: GFEFunction, residual: Array, error: float, inner: int) -> None:
         self.u = u
         self.history.append(Iteration(None, float(np.linalg.norm(residual)), error, inner))
@@ -124,8 +90,9 @@ class Newton:
         try:
             u = at.u._moved(damping * at.step)
             residual = self._residual(u, at)
-            if at.size(residual) > at.size(at.residual) and (relaxed := self.relaxed(u)) is not u:
-                u, residual = relaxed, self._residual(relaxed, at)
+            if at.size(residual) > at.size(at.residual):
+                mended = relaxed(self.system, self.linear, u)
+                u, residual = mended, residual if mended is u else self._residual(mended, at)
         except REJECTED as error:
             self.obstacle = f" A trial step failed. {error}"
             return None
@@ -147,28 +114,23 @@ class Newton:
     def _iterate(self, u: GFEFunction) -> GFEFunction:
         at = _Linearisation(self, u, None)
         anchor, excursion, bold, inner = None, 0, True, 0
+        stop = StoppingRule(self.tol)
         while True:
-            stagnant = bool(self.history) and at.error > self.history[-1].error / 2
             self._record(at.u, at.residual, at.error, inner)
             self.gauge = at.gauge
-            if anchor is not None and anchor.size(at.residual) < anchor.size(anchor.residual):
-                anchor = None
-            # An excursion may run so far that any step is small beside the values.
-            trusted = anchor is None or anchor.gauge.at_rounding(at.residual)
-            if trusted and at.error <= self.tol:
-                return at.u._moved(at.step)
-            if trusted and stagnant and at.gauge.at_rounding(at.residual):
-                return at.u
+            if stop(at.gauge, at.step, at.residual, at.error):
+                return at.u._moved(at.step) if at.error <= self.tol else at.u
             if len(self.history) > self.max_iterations:
                 raise _Failure(f"it reached {self.max_iterations} iterations")
+            if anchor is not None and anchor.size(at.residual) < anchor.size(anchor.residual):
+                anchor = None
             trial, inner = self._trial(at, at.longest), at.inner_iterations
-            if trusted and trial is not None and at.longest == 1:
-                error = at.gauge.error(trial[2]) * at.error / at.gauge.error(at.estimate)
-                if error <= self.tol:
-                    self._record(*trial[:2], error, inner)
-                    return (
-                        trial[0]._moved(-at.u._carry(trial[2], trial[0])) if at.exact else trial[0]
-                    )
+            if trial is not None and at.longest == 1:
+                u, residual, again = trial
+                error = at.gauge.error(again) * at.error / at.gauge.error(at.estimate)
+                if error <= self.tol and not stop.runs_away(at.gauge, again, residual):
+                    self._record(u, residual, error, inner)
+                    return u._moved(-at.u._carry(again, u)) if at.exact else u
             good = trial is not None and self._improves(at, at.longest, *trial[1:])
             if anchor is None and not good and bold:
                 anchor, excursion = at, 0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from skfem.refdom import RefLine, RefQuad, RefTri
 
-from gfe_geom._jit import kernel
+from gfe_geom._jit import kernel, zeros
 from gfe_geom._typing import Array
 from gfe_geom.exceptions import IllPosedError, PointError
 from gfe_geom.interpolation.base import Shapes, to_lanes
@@ -25,7 +25,7 @@ LANES = 224
 @kernel
 def _physical_gradients(reference: Array, inverse: Array, groups: int) -> Array:
     _, m, d, lanes = reference.shape
-    out = np.zeros((groups, m, d, lanes))
+    out = zeros((groups, m, d, lanes))
     for g in range(groups):
         local, matrix = reference[g % len(reference)], inverse[g * len(inverse) // groups]
         for i in range(m):

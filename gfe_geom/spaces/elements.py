@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import skfem
+from skfem.generic_utils import OrientedBoundary
 from skfem.refdom import RefHex, RefLine, RefQuad, RefTet, RefTri, RefWedge
 
 from gfe_geom._quiet import quiet_skfem
@@ -39,8 +40,19 @@ def lagrange_basis(mesh: Mesh, order: int, intorder: int | None) -> Basis:
     rule = quadrature(mesh.refdom, 2 * order if intorder is None else intorder)
     with quiet_skfem(), np.errstate(all="ignore"):
         if _needs_sorting(mesh, element) and mesh.elem.nodal_dofs:
-            mesh = dataclasses.replace(mesh, t=np.sort(mesh.t, axis=0))
+            mesh = _with_sorted_cells(mesh)
         return skfem.Basis(mesh, element, quadrature=rule)
+
+
+def _with_sorted_cells(mesh: Mesh) -> Mesh:
+    """Sorting keeps the numbers of the facets, but may swap the two cells that orient one."""
+    ordered = dataclasses.replace(mesh, t=np.sort(mesh.t, axis=0))
+    oriented = {
+        name: OrientedBoundary(facets, facets.ori ^ (mesh.f2t[0] != ordered.f2t[0])[facets])
+        for name, facets in (mesh.boundaries or {}).items()
+        if isinstance(facets, OrientedBoundary)
+    }
+    return ordered.with_boundaries(oriented) if oriented else ordered
 
 
 def _needs_sorting(mesh: Mesh, element: Element) -> bool:

@@ -148,10 +148,12 @@ class Grid:
         masks = []
         for part in self.parts:
             facets = self._members(part, "boundaries", name)
-            side = getattr(facets, "ori", None)
-            cells = part.mesh.f2t[0 if side is None else side, facets] if len(facets) else facets
             masks.append(np.zeros((len(part.refdom.facets), part.count), bool))
             if len(facets):
+                side = getattr(facets, "ori", None)
+                sides = part.mesh.f2t[:, facets]
+                cells = sides[0] if side is None else sides[side, np.arange(len(facets))]
+                cells = np.where(cells < 0, sides[0], cells)  # the outer boundary has one side
                 local = (part.mesh.t2f[:, cells] == np.asarray(facets)).argmax(axis=0)
                 masks[-1][local, cells] = True
         if len(masks) > 1:

@@ -51,7 +51,7 @@ class BoxTree:
         return which, self.cells[boxes]
 
 
-def _invert(part: Part, cells: Array, points: Array) -> tuple[Array, Array]:
+def reference_coordinates(part: Part, cells: Array, points: Array) -> tuple[Array, Array]:
     """Reference coordinates by Newton's method, and how far outside the cell they are."""
     corners = part.corners(cells)
     size = np.ptp(corners, axis=1).max(axis=0)
@@ -89,7 +89,7 @@ class Locator:
             chunk = np.ascontiguousarray(x[:, start : start + _POINTS_AT_ONCE].T)
             for part, tree in zip(self.parts, self.trees, strict=True):
                 which, candidates = tree.candidates(chunk, slack)
-                local, outside = _invert(part, candidates, chunk[which].T)
+                local, outside = reference_coordinates(part, candidates, chunk[which].T)
                 which = which + start
                 np.minimum.at(best, which, outside)
                 won = outside == best[which]

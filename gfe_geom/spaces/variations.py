@@ -73,7 +73,7 @@ class TestSpace:
 
     def basis_function(self, i: int, j: int) -> "TestFunction":
         """The paper's Φᵢⱼ, which is ``frames[i, j]`` at node i and zero at all others."""
-        steps = np.zeros(self.u.space._active.shape)
+        steps: Array = np.zeros(self.u.space._active.shape)
         if not (0 <= operator.index(i) < len(steps) and 0 <= operator.index(j) < steps.shape[1]):
             raise IndexError(
                 f"There is no basis function ({i}, {j}): the space has {len(steps)} nodes and "
