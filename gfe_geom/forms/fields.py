@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array, Traced
 from gfe_geom.geometry.base import Geometry, Metric
 from gfe_geom.geometry.target import Target, consecutive, describe

@@ -5,10 +5,9 @@ Each node moves along the geodesic γ(ε) = exp_m(-ε log_m(old)), which passes 
 m is (2 / Δt) d/dε [Z(γ(ε)) ∂γ/∂m], taken here as a difference in ε.
 """
 
-from functools import cached_property
-
 import numpy as np
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array
 from gfe_geom.interpolation.base import Jet, Need
 from gfe_geom.spaces.batches import Batch

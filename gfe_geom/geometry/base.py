@@ -6,11 +6,11 @@ a tangent vector in an orthonormal frame, ``(k, dim)``.
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import autograd.numpy as anp
 import numpy as np
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.geometry.differences import Differences
 

@@ -1,10 +1,9 @@
 """Flat space."""
 
-from functools import cached_property
-
 import numpy as np
 from geomstats.geometry.euclidean import CanonicalEuclideanMetric, Euclidean
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.geometry.base import Geometry, Metric, Tangents, dot, has_metric
 

@@ -1,13 +1,12 @@
 """Any geomstats manifold, from its exp, log and inner product."""
 
-from functools import cached_property
-
 import numpy as np
 from geomstats.geometry.complex_manifold import ComplexManifold
 from geomstats.geometry.poincare_ball import PoincareBallMetric
 from geomstats.geometry.poincare_half_space import PoincareHalfSpaceMetric
 from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDLogEuclideanMetric
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import EPSILON, OFF_MANIFOLD, Metric, Tangents, left_inverse

@@ -1,11 +1,11 @@
 """The metric of any manifold inside a form, as a Taylor polynomial of its inner product."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 import autograd.numpy as anp
 import numpy as np
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array, Traced
 from gfe_geom.geometry.base import Metric, dot
 from gfe_geom.geometry.differences import Differences, Sample

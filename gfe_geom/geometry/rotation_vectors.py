@@ -48,9 +48,10 @@ class RotationVectorMap(ClosedFormMap):
             return 2 * sign * (-sign) ** k * _ARC.deriv(k)(1 - np.abs(w[:, :1]))
 
         tensor = np.zeros((len(w), 3, *[4] * order))
-        tensor[(..., *[0] * order)] = factor(order) * w[:, 1:]
+        index: Any = (..., *[0] * order)
+        tensor[index] = factor(order) * w[:, 1:]
         for axis in range(order):
-            index: Any = (..., *(slice(1, None) if other == axis else 0 for other in range(order)))
+            index = (..., *(slice(1, None) if other == axis else 0 for other in range(order)))
             tensor[index] = factor(order - 1)[..., None] * np.eye(3)
         return tensor
 

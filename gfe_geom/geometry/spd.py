@@ -1,11 +1,10 @@
 """Symmetric positive definite matrices with the affine-invariant metric."""
 
-from functools import cached_property
-
 import autograd.numpy as anp
 import numpy as np
 from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDMatrices
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry import spd_kernels

@@ -4,12 +4,12 @@ A point *lifts* to q in Rⁿ⁺¹ with q₀² + κ(q₁² + … + qₙ²) = 1, w
 """
 
 from abc import abstractmethod
-from functools import cached_property
 
 import numpy as np
 from scipy.optimize import nnls
 
 from gfe_geom._jit import kernel
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array, Manifold
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, Tangents, left_inverse

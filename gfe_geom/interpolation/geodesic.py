@@ -7,10 +7,9 @@ The value and gradient are defined by the constraints
 whose derivative in y is block triangular, with -K = Σ φᵢ ∂ₛℓᵢ on the diagonal.
 """
 
-from functools import cached_property
-
 import numpy as np
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import Tangents

@@ -1,9 +1,8 @@
 """Lagrange interpolation of packed points: the rule of flat space, and step one of a projection."""
 
-from functools import cached_property
-
 import numpy as np
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array
 from gfe_geom.geometry.base import Tangents
 from gfe_geom.geometry.euclidean import FlatTangents

@@ -1,9 +1,8 @@
 """A field followed by a smooth map, by the chain rule."""
 
-from functools import cached_property
-
 import numpy as np
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array
 from gfe_geom.geometry.maps import SmoothMap
 from gfe_geom.interpolation.base import Jet, NodalSecond, add_first_column, to_lanes, to_points

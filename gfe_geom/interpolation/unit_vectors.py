@@ -1,10 +1,10 @@
 """Both rules on spheres, hyperboloids and their quotients: q ∝ Σ φᵢ α(q·vᵢ) vᵢ."""
 
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array
 from gfe_geom.geometry.base import Tangents
 from gfe_geom.geometry.unit_vectors import UnitVectorGeometry, UnitVectorTangents

@@ -40,11 +40,8 @@ class Gauge:
         self.factors = u.space._factors
         self.noise = max(factor.geometry.noise for factor in self.factors)
         dim = u.space._target.dim
-        self.lengths, self.magnitudes, self.curved = (
-            np.empty(dim),
-            np.empty(dim),
-            np.empty(dim, bool),
-        )
+        self.lengths, self.magnitudes = np.empty(dim), np.empty(dim)
+        self.curved = np.empty(dim, bool)
         for factor, tangents in zip(self.factors, u._tangents, strict=True):
             length = magnitude = np.median(tangents.lengths)
             if tangents.straight:
@@ -110,7 +107,7 @@ class StoppingRule:
         self.start = magnitudes, first = self.start or (gauge.magnitudes, size)
         self.longest = np.maximum(self.longest, sizes)
         grown = gauge.magnitudes > 1e3 * magnitudes
-        shrunk = size <= first / 2 and (sizes <= 1e-3 * self.longest)[grown].all()
+        shrunk = size <= 1e-3 * first and (sizes <= 1e-3 * self.longest)[grown].all()
         return bool(grown.any() and not shrunk)
 
     def __call__(self, gauge: Gauge, step: Array, residual: Array, error: float) -> bool:

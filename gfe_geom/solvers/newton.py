@@ -42,6 +42,10 @@ class _Linearisation:
             except RuntimeError:
                 raise _Failure("the Jacobian is singular") from None
             step = self.estimate = self.inverse(self.residual)
+            if self.residual.any() and not (
+                assembly.matrix.data.any() and self.gauge.error(step) > 0
+            ):
+                raise _Failure("the Jacobian is singular, or the values overflow")
             if not self.exact and self.residual.any():
                 error = self.gauge.error(step)
                 rtol = min(1e-2, max(error / 10, 0.02 * newton.tol / error))

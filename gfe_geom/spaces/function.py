@@ -3,11 +3,11 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._threads import in_order
 from gfe_geom._typing import Array
 from gfe_geom.exceptions import PointError

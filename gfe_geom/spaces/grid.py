@@ -1,12 +1,12 @@
 """The topology of a mesh of one or more parts: its facets, its boundary and its names."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array, Basis
 from gfe_geom.spaces.elements import check_basis, facet_vertices
 from gfe_geom.spaces.locate import Locator

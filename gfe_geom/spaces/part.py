@@ -1,10 +1,9 @@
 """The cells of one type, and their map from the reference cell."""
 
-from functools import cached_property
-
 import numpy as np
 from skfem.mapping import MappingAffine
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array, Basis
 from gfe_geom.spaces.elements import shape_functions
 

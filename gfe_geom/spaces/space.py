@@ -1,11 +1,11 @@
 """The space of geometric finite element functions."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._quiet import quiet_skfem
 from gfe_geom._typing import Array, Basis, Element, Manifold, Mesh
 from gfe_geom.geometry.base import Geometry

@@ -1,11 +1,11 @@
 """Test functions: the variations of a geometric finite element function."""
 
 import operator
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gfe_geom._lazy import cached_property
 from gfe_geom._typing import Array
 from gfe_geom.interpolation.base import Jet, Need
 from gfe_geom.spaces.batches import Batch

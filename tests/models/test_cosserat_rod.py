@@ -110,6 +110,14 @@ def test_newton_does_not_crawl_on_a_slender_rod(slenderness):
     assert result.iterations <= 12
 
 
+def test_minimize_does_not_crawl_on_a_slender_rod():
+    model = problems.slender_rod(8, 10000)
+    result = gfe.minimize(model + model.force([4, 0, 0], on="tip"), model.reference, "root")
+    expected = oracles.dead_cantilever(1, problems.slender_stiffnesses(10000), 4)
+    assert_allclose(problems.rod_tip(result.u), expected, atol=1e-4)
+    assert result.iterations <= 12
+
+
 def test_continuation_takes_no_more_steps_on_a_slender_rod():
     def steps(slenderness):
         model, loads = problems.slender_rod(4, slenderness), []
