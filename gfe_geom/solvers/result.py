@@ -43,7 +43,7 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """True: a solver that does not converge raises `ConvergenceError`."""
+        """Always True, since a solver that does not converge raises `ConvergenceError`."""
         return True
 
     def __repr__(self) -> str:

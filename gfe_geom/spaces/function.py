@@ -56,7 +56,7 @@ class GFEFunction:
 
     @property
     def values(self) -> Array:
-        """The nodal values, ``(n, *shape)``, read-only: the paper's E."""
+        """The nodal values, ``(n, *shape)``, read-only. This is the paper's E."""
         return self._values
 
     @cached_property

@@ -20,7 +20,7 @@ class WellPosedness:
     radius: Array
     """The radius of a geodesic ball, close to the smallest, that holds the nodal values."""
     karcher: Array
-    """Whether Karcher's theorem guarantees a unique interpolant: "yes", "no" or "unknown".
+    """Whether Karcher's theorem guarantees a unique interpolant, as "yes", "no" or "unknown".
 
     It is unknown above order 1, for projection rules, and without a curvature bound.
     """
