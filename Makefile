@@ -17,7 +17,9 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# From scratch, so that every example runs against the package as it is now.
 docs: $(VENV)/installed-docs
+	rm -rf docs/_build
 	$(BIN)/python -m sphinx -W --keep-going -b html docs docs/_build/html
 
 # NGSolve has no wheel for some platforms. Without it, the rows that need it are left out.
@@ -26,7 +28,7 @@ bench: $(VENV)/installed
 	$(BIN)/python benchmarks/speed.py
 
 clean:
-	rm -rf $(VENV) docs/_build build *.egg-info
+	rm -rf $(VENV) docs/_build docs/tutorials build *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
