@@ -23,8 +23,7 @@ myst_enable_extensions = ["amsmath", "dollarmath"]
 myst_heading_anchors = 3
 
 nb_execution_mode = "force"  # a cache would notice edits of a page, but not of the package
-nb_execution_raise_on_error = True
-nb_execution_show_tb = True
+nb_execution_show_tb = True  # a failing cell is a warning, which -W makes an error
 nb_execution_timeout = 600  # the first cell to use a kernel compiles it
 nb_merge_streams = True
 nb_output_stderr = "remove"  # progress bars
