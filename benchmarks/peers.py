@@ -61,7 +61,7 @@ class NGSolveProblem:
 def ngsolve_assembly(cells, order):
     problem = NGSolveProblem(cells, order, penalty=False)
     with problem.threads():
-        return {"seconds": fastest(problem.linearise, 8)[0]}
+        return {"seconds": fastest(problem.linearise, 3)[0]}
 
 
 def ngsolve_solve(cells):

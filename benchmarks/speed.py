@@ -1,6 +1,8 @@
 """gfe_geom against NGSolve and against its own parts, as ratios within one run: `make bench`."""
 
 import importlib.util
+import itertools
+import math
 import os
 import subprocess
 import sys
@@ -12,6 +14,8 @@ from problems import grid, target
 
 SIZES = {1: 256, 2: 128}  # cells along a side, by order
 RULES = ("projection", "geodesic")
+OTHERS = ("SO3", "H2", "RP2")
+ROUNDS = 3
 
 
 def make_space(mesh, manifold, order, rule):
@@ -23,25 +27,26 @@ def make_space(mesh, manifold, order, rule):
     return gfe.GFESpace(skfem.Basis(mesh, element, intorder=2 * order), manifold, rule)
 
 
-def assembly(name, order, rule, own_density=False):
-    """One gradient and one Hessian, of a function that has not been seen before."""
+def assemblies():
+    """One gradient and one Hessian of a new function, for each case in turn, three times over."""
     import autograd.numpy as np
 
     import gfe_geom as gfe
 
-    energy = gfe.models.Harmonic()
-    if own_density:
-        energy = gfe.Energy(lambda u, w: 0.5 * np.sum(u.grad**2, axis=(0, 1)))
-    manifold, field = target(name)
-    space = make_space(grid(SIZES[order]), manifold, order, rule)
-    functions = [space.function(field(space.nodes + shift / 100)) for shift in range(8)]
-
-    def work():
-        u = functions.pop()
-        energy.gradient(u)
-        energy.hessian(u)
-
-    return {"seconds": fastest(work, len(functions))[0]}
+    own = gfe.Energy(lambda u, w: 0.5 * np.sum(u.grad**2, axis=(0, 1)))
+    cases = {}
+    for name, order, rule in itertools.product(("S2", *OTHERS), SIZES, RULES):
+        manifold, field = target(name)
+        space = make_space(grid(SIZES[order]), manifold, order, rule)
+        cases[f"{name}, P{order}, {rule}"] = gfe.models.Harmonic(), space, field
+        if (name, rule) == ("S2", "projection"):
+            cases[f"Own density, P{order}"] = own, space, field
+    times = dict.fromkeys(cases, math.inf)
+    for shift, (case, (energy, space, field)) in itertools.product(range(3), cases.items()):
+        u = space.function(field(space.nodes + shift / 100))
+        seconds, _ = fastest(lambda e=energy, u=u: (e.gradient(u), e.hessian(u)), 1)
+        times[case] = min(times[case], seconds)
+    return times
 
 
 def whole_solve(cells):
@@ -71,51 +76,66 @@ def compiled_by_second_demo():
     return log.count("data loaded"), log.count("data saved")
 
 
-def main():
-    rows, missed = [], []
-
-    def report(what, figures, value, bound):
-        rows.append(
-            [what, figures, f"{value:.2f}", f"{bound:.3g}", "yes" if value <= bound else "NO"]
-        )
-        missed.append(value > bound)
-
-    def ratio(what, ours, theirs, bound):
-        ours, theirs = ours["seconds"], theirs["seconds"]
-        report(what, f"{ours:.3g} s / {theirs:.3g} s", ours / theirs, bound)
-
-    print(hardware(), end="\n\n")
-    sphere = {(p, rule): in_new_process(assembly, "S2", p, rule) for p in SIZES for rule in RULES}
+def measure(with_ngsolve):
+    """One round: the time of each job in seconds, and the peak memory of the large solve."""
+    times = in_new_process(assemblies)
+    for order, cells in SIZES.items() if with_ngsolve else ():
+        times[f"NGSolve, P{order}"] = in_new_process(peers.ngsolve_assembly, cells, order)[
+            "seconds"
+        ]
     small = in_new_process(whole_solve, 256)
-    if importlib.util.find_spec("ngsolve"):
-        for order, cells in SIZES.items():
-            theirs = in_new_process(peers.ngsolve_assembly, cells, order)
-            for rule, bound in zip(RULES, (1, 2.5), strict=True):
-                ratio(f"Assembly, P{order}, {rule} / NGSolve", sphere[order, rule], theirs, bound)
+    if with_ngsolve:
         theirs = in_new_process(peers.ngsolve_solve, 256)
-        ratio("Whole solve, 256² / NGSolve", small, theirs, 1 / 3)
-        print(f"Energy on 256²: {small['energy']:.8f}, and {theirs['energy']:.8f} in NGSolve\n")
-    else:
-        print("NGSolve is not installed, so its rows are left out.\n")
+        if not math.isclose(small["energy"], theirs["energy"], rel_tol=1e-8):
+            raise RuntimeError(f"The energies differ: {small['energy']} and {theirs['energy']}.")
+        times["NGSolve's solve"] = theirs["seconds"]
     large = in_new_process(whole_solve, 1024)
-    report("Whole solve, 1024²: peak memory in GB", "", large["memory"], 4)
-    ratio("Whole solve, 1024² / 256²", large, small, 22)
-    ratio("Whole solve, 1024² / Poisson", large, in_new_process(peers.poisson_solve, 1024), 10)
+    times["Poisson on 1024²"] = in_new_process(peers.poisson_solve, 1024)["seconds"]
+    return times | {"Solve on 256²": small["seconds"], "Solve on 1024²": large["seconds"]}, large[
+        "memory"
+    ]
+
+
+def bounds():
+    """Each row: our job, the job that it is compared with, and the bound of their ratio."""
+    for order, (rule, bound) in itertools.product(SIZES, zip(RULES, (1, 2.5), strict=True)):
+        yield f"S2, P{order}, {rule}", f"NGSolve, P{order}", bound
+    yield "Solve on 256²", "NGSolve's solve", 1 / 3
+    yield "Solve on 1024²", "Solve on 256²", 22
+    yield "Solve on 1024²", "Poisson on 1024²", 10
     for order in SIZES:
-        own = in_new_process(assembly, "S2", order, "projection", True)
-        ratio(f"Own density, P{order} / built-in", own, sphere[order, "projection"], 3)
-    for name in ("SO3", "H2", "RP2"):
-        for (order, rule), theirs in sphere.items():
-            ratio(
-                f"{name}, P{order}, {rule} / S2",
-                in_new_process(assembly, name, order, rule),
-                theirs,
-                4,
-            )
+        yield f"Own density, P{order}", f"S2, P{order}, projection", 3
+    for name, order, rule in itertools.product(OTHERS, SIZES, RULES):
+        yield f"{name}, P{order}, {rule}", f"S2, P{order}, {rule}", 4
+
+
+def main():
+    with_ngsolve = importlib.util.find_spec("ngsolve") is not None
+    print(
+        hardware() + ("" if with_ngsolve else "; without NGSolve, so its rows are left out"),
+        end="\n\n",
+    )
+    # A shared machine's speed drifts, so the jobs take turns and each keeps its best time.
+    rounds, memories = zip(*(measure(with_ngsolve) for _ in range(ROUNDS)), strict=True)
+    best = {job: min(times[job] for times in rounds) for job in rounds[0]}
+    rows = [
+        (ours, theirs, f"{best[ours]:.3g} / {best[theirs]:.3g}", best[ours] / best[theirs], bound)
+        for ours, theirs, bound in bounds()
+        if theirs in best
+    ]
     loaded, compiled = compiled_by_second_demo()
-    report("Kernels that a second demo compiles", f"{loaded} loaded", compiled, 0)
-    print_table(["Row", "Measured", "Value", "Bound", "Holds"], rows)
-    return any(missed)
+    rows.append(("Peak memory on 1024², GB", "", "", max(memories), 4))
+    rows.append(
+        (f"Kernels that a second demo compiles, of {loaded + compiled}", "", "", compiled, 0)
+    )
+    print_table(
+        ["Job", "Against", "Seconds", "Value", "Bound", "Holds"],
+        [
+            (*words, f"{value:.2f}", f"{bound:.3g}", "yes" if value <= bound else "NO")
+            for *words, value, bound in rows
+        ],
+    )
+    return any(value > bound for *_, value, bound in rows)
 
 
 if __name__ == "__main__":

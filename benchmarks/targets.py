@@ -52,17 +52,17 @@ TARGETS = {
 
 
 def cost(manifold, rule, order):
-    """The path, and microseconds per cell on the first mesh that takes a tenth of a second."""
+    """The path, and microseconds per cell on the first mesh that takes half a second."""
     np.random.seed(0)
     centre, energy = manifold.random_point(), gfe.models.Harmonic()
-    for cells in (1, 4, 16, 64, 256):
+    for cells in (1, 3, 8, 24, 64, 192):
         space = gfe.GFESpace.lagrange(grid(cells), manifold, order, rule)
         centres = np.array([centre] * space.nodes.shape[1])
         frame = space.function(centres).test_space().frames[0, :3]
         steps = 0.3 * directions(space.nodes)[:, : len(frame)]
         u = space.function(manifold.metric.exp(np.tensordot(steps, frame, 1), centres))
         seconds = fastest(lambda u=u: (energy.gradient(u), energy.hessian(u)), 2)[0]
-        if seconds > 0.1:
+        if seconds > 0.5:
             break
     return space.path, 1e6 * seconds / (2 * cells**2)
 

@@ -26,7 +26,7 @@ nb_execution_mode = "force"  # a cache would notice edits of a page, but not of 
 nb_execution_show_tb = True  # a failing cell is a warning, which -W makes an error
 nb_execution_timeout = 600  # the first cell to use a kernel compiles it
 nb_merge_streams = True
-nb_output_stderr = "remove"  # progress bars
+os.environ["TQDM_DISABLE"] = "1"
 
 # Jupyter searches this path first, and runs the kernel that it finds there with sys.executable.
 os.environ["JUPYTER_PATH"] = str(Path(sys.prefix, "share", "jupyter"))

@@ -149,6 +149,7 @@ def on_line(manifold, *arguments):
         (gradient_of(lambda u, w: u[0], x=1), "w.x is taken"),
         (gradient_of(lambda u, w: u[0], a=np.nan), "'a' is NaN"),
         (gradient_of(lambda u, v, w: u[0]), r"function of \(u, w\)"),
+        (lambda: gfe.GFEFunction(SPACE, U.values), "with space.function"),
         (lambda: HARMONIC.bind(load=1), "no coefficient 'load'"),
         (lambda: HARMONIC + HARMONIC.variation(), "do not add"),
         (lambda: HARMONIC(U.values), "Expected a GFEFunction"),

@@ -3,7 +3,8 @@
 An argument with no groups, of length 0, stands for zero.
 """
 
-from gfe_geom._jit import empty, kernel, zeros
+from gfe_geom._jit import kernel
+from gfe_geom._lanes import empty, zeros
 from gfe_geom._typing import Array
 
 

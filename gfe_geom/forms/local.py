@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakSet
 
-from gfe_geom._jit import zeros
+from gfe_geom._lanes import zeros
 from gfe_geom._typing import Array, Traced
 from gfe_geom.geometry.target import Target
 from gfe_geom.interpolation.base import Jet

@@ -7,18 +7,9 @@ The formulas are those of the theory page, under "Unit vectors".
 
 import numpy as np
 
-from gfe_geom._jit import empty, kernel, zeros
+from gfe_geom._jit import kernel
+from gfe_geom._lanes import dot, empty, zeros
 from gfe_geom._typing import Array
-
-
-@kernel
-def _dot(out: Array, x: Array, y: Array, factor: float) -> None:
-    """out = factor x·y."""
-    for l in range(len(out)):
-        out[l] = factor * x[0, l] * y[0, l]
-    for j in range(1, len(x)):
-        for l in range(len(out)):
-            out[l] += factor * x[j, l] * y[j, l]
 
 
 @kernel
@@ -69,7 +60,7 @@ def add_chart_second(q: Array, kappa: float, flux: Array, hessian: Array) -> Non
     normal = np.empty(q.shape[2])
     for g in range(groups):
         for k in range(rows):
-            _dot(normal, flux[g, k], q[g], -kappa)
+            dot(normal, flux[g, k], q[g], -kappa)
             for a in range(n):
                 for l in range(len(normal)):
                     hessian[g, k, a, 0, a, l] += normal[l]
@@ -107,15 +98,15 @@ def jacobi_fields(
             x, alpha, transfer, b = xs[g, i], alphas[g, i], transfers[g, i], bs[g, i]
             _gamma(gamma, alpha)
             for t in range(n):
-                _dot(b[t], q[g], node_frames[g // len(phis), i, t], node_scale)
+                dot(b[t], q[g], node_frames[g // len(phis), i, t], node_scale)
                 for a in range(n):
-                    _dot(transfer[a, t], frame[g, a], node_frames[g // len(phis), i, t], node_scale)
+                    dot(transfer[a, t], frame[g, a], node_frames[g // len(phis), i, t], node_scale)
                     for l in range(lanes):  # φ ℓₜ = φ (α M + κ α′ x bᵀ)
                         outer = kappa * alpha[2, l] * x[a, l] * b[t, l]
                         right[i, 0, a, t, l] = phi[i, l] * (alpha[1, l] * transfer[a, t, l] + outer)
             for k in range(d):
                 p = slopes[g, k]
-                _dot(e, p, x, kappa)  # eₖ = ∂ₖc
+                dot(e, p, x, kappa)  # eₖ = ∂ₖc
                 _combine(moved, p, transfer)
                 for l in range(lanes):  # ∂ₖ(φ α), κ ∂ₖ(φ α′) and ∂ₖ(φ γ)
                     w[0, l] = dphi[i, k, l] * alpha[1, l] + phi[i, l] * e[l] * alpha[2, l]
@@ -178,16 +169,16 @@ def _first_order(
         work[4, l] = alpha[1, l] if by_node else -c[l] * alpha[1, l]
     for l in range(lanes):
         slope[l] = phi[l] * (alpha[2, l] if by_node else -c[l] * alpha[2, l] - alpha[1, l])
-    _dot(ak, mu[0], x, kappa)
+    dot(ak, mu[0], x, kappa)
     for l in range(lanes):
         along[l] = phi[l] * alpha[2, l] * ak[l]
     for a in range(n):
         for l in range(lanes):
             across[a, l] = phi[l] * work[4, l] * mu[0, a, l]
     for k in range(len(p)):
-        _dot(e, p[k], x, kappa)
-        _dot(ak, mu[k + 1], x, kappa)
-        _dot(dot_p, mu[k + 1], p[k], kappa)
+        dot(e, p[k], x, kappa)
+        dot(ak, mu[k + 1], x, kappa)
+        dot(dot_p, mu[k + 1], p[k], kappa)
         for l in range(lanes):
             change = dphi[k, l] * alpha[2, l] + phi[l] * alpha[3, l] * e[l]
             along[l] += change * ak[l] - phi[l] * (c[l] * alpha[2, l] + alpha[1, l]) * dot_p[l]
@@ -258,7 +249,7 @@ def cell_forces(
             _combine(mu[0], right, inverses[g])
         for i in range(m if point == len(phis) - 1 else 0):
             for t in range(n):
-                _dot(out[block, i, t], packed[i], node_frames[block, i, t], node_scale)
+                dot(out[block, i, t], packed[i], node_frames[block, i, t], node_scale)
     return out
 
 
@@ -336,8 +327,8 @@ def add_second(
                         nu[a, l] += dphi[i, k, l] * mu[k + 1, a, l]
             _combine(u, x, omega_t)
             _combine(w, x, omega)
-            _dot(nx, nu, x, 1.0)
-            _dot(cross, u, x, 1.0)
+            dot(nx, nu, x, 1.0)
+            dot(cross, u, x, 1.0)
             _multiply(om, omega, transfer)
             _multiply(otm, omega_t, transfer)
             for l in range(lanes):  # φ α′ and φ γ′
@@ -387,7 +378,7 @@ def add_second(
                         for l in range(lanes):
                             nodal[i, a, t, l] += transfer[j, a, l] * both[j, t, l]
             for k in range(1, 1 + d):
-                _dot(ak, mu[k], x, kappa)
+                dot(ak, mu[k], x, kappa)
                 _combine(moved, mu[k], transfer)
                 for a in range(n):
                     for l in range(lanes):  # κ J in Sₖ

@@ -7,7 +7,8 @@ stored with their first component times κ, so that a plain dot product is the m
 
 import numpy as np
 
-from gfe_geom._jit import empty, kernel, zeros
+from gfe_geom._jit import kernel
+from gfe_geom._lanes import dot, empty, zeros
 from gfe_geom._typing import Array
 
 ONE, COSINE, ARC = 0, 1, 2  # α is 1, c, or θ / sin θ
@@ -104,15 +105,6 @@ def _weights(alpha: Array, weight: int, derivatives: int) -> None:
         value = 1.0 if weight == COSINE and k == 2 else 0.0
         for l in range(alpha.shape[1]):
             alpha[k, l] = value
-
-
-@kernel
-def _dot(out: Array, x: Array, y: Array, factor: float) -> None:
-    for l in range(len(out)):
-        out[l] = factor * x[0, l] * y[0, l]
-    for j in range(1, len(x)):
-        for l in range(len(out)):
-            out[l] += factor * x[j, l] * y[j, l]
 
 
 @kernel
@@ -253,18 +245,18 @@ def solve(
         for iteration in range(200):
             _frame(frame, q, kappa)
             for i in range(m):
-                _dot(alpha[i, 0], q, v[i], kappa)
+                dot(alpha[i, 0], q, v[i], kappa)
                 _weights(alpha[i], weight, 3 if last else 1)
                 for a in range(n):
-                    _dot(x[i, a], frame[a], v[i], 1.0)
+                    dot(x[i, a], frame[a], v[i], 1.0)
             _system(inverse, p, x, alpha, kappa)
             _invert(inverse, work, least)
             _weighted_sum(force, p, x, alpha, np.int64(0))
             for a in range(n):
-                _dot(step[a], inverse[a], force, 1.0)
+                dot(step[a], inverse[a], force, 1.0)
                 for l in range(lanes):
                     step[a, l] = step[a, l] if least[l] > _SINGULAR else force[a, l]
-            _dot(size, step, step, 1.0)
+            dot(size, step, step, 1.0)
             moving = 0
             for l in range(lanes):
                 tolerance = 1e-8 + 1e-14 * q[0, l] * q[0, l]
@@ -284,5 +276,5 @@ def solve(
                     weights[i, l] = dphi[g, i, k, l]
             _weighted_sum(force, weights, x, alpha, np.int64(1))
             for a in range(n):
-                _dot(slopes[g, k, a], inverse[a], force, 1.0)
+                dot(slopes[g, k, a], inverse[a], force, 1.0)
     return qs, frames, xs, alphas, inverses, slopes, found

@@ -59,6 +59,11 @@ class Factorisation:
         self.factors = factors
         return self
 
+    def is_indefinite(self) -> bool:
+        """After `definite`: whether an eigenvalue is more negative than that of a symmetry."""
+        margin = 1e-8 * self.identity
+        return self.shift > LEAST_SHIFT and definite_factors(self.matrix + margin) is None
+
     def __call__(self, residual: Array) -> Array:
         steps = np.zeros(self.free.shape)
         steps[self.free] = self.scale * self.factors.solve(self.scale * residual[self.free])

@@ -1,6 +1,7 @@
 """Minimisation over Mⁿ by Pymanopt."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from gfe_geom.forms.assembler import Assembly, assemble
 from gfe_geom.forms.form import Energy
 from gfe_geom.geometry.base import EPSILON
 from gfe_geom.solvers.adapter import NodalManifold
+from gfe_geom.solvers.direct import Factorisation
 from gfe_geom.solvers.fixed import free_unknowns
 from gfe_geom.solvers.gauge import Gauge, StoppingRule, check_limits
 from gfe_geom.solvers.linear import STALLED, Inverse, LinearSolver
@@ -194,7 +196,8 @@ def minimize(
 ) -> Result:
     """Find a local minimum of `energy` by Riemannian trust regions.
 
-    A start that is itself a critical point is returned; `eigenmodes` tells a saddle from a minimum.
+    Iterates keep any symmetry of the start, so they may end on a saddle. With a direct solver that
+    gives a warning; with multigrid, only `eigenmodes` tells.
 
     Parameters
     ----------
@@ -212,7 +215,8 @@ def minimize(
     linear_solver : {"auto", "direct", "multigrid"}
         The preconditioner.
     progress : bool, optional
-        Whether to show progress; by default on long runs in a terminal or notebook.
+        Whether to show progress; by default on long runs in a terminal or notebook, unless the
+        environment sets ``TQDM_DISABLE=1``.
 
     Raises
     ------
@@ -248,6 +252,13 @@ def minimize(
     history = tuple(problem.history)
     line_search_ended = optimizer is not None and "step_size" in reason
     if problem.converged or (line_search_ended and problem.hidden_by_rounding()):
+        inverse = problem.current.inverse
+        if isinstance(inverse, Factorisation) and inverse.is_indefinite():
+            warnings.warn(
+                "minimize has reached a saddle, since the start has a symmetry that the minimum "
+                "lacks. To go on, perturb the start; eigenmodes gives the direction of descent.",
+                stacklevel=2,
+            )
         return Result(u, history)
     raise ConvergenceError(
         f"minimize stopped at an estimated error of {history[-1].error:.1e}, with tol = {tol:.1e}: "

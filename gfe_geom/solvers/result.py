@@ -57,5 +57,6 @@ class Result:
 def progress_bar(name: str, show: bool | None, total: int | None = None) -> Any:
     """A bar on stderr. By default it appears after two seconds, in a terminal or notebook."""
     watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    shown = watched if show is None else show
-    return tqdm(desc=name, total=total, disable=not shown, delay=0 if show else 2, leave=bool(show))
+    if show is None and watched:  # without `disable`, tqdm reads TQDM_DISABLE
+        return tqdm(desc=name, total=total, delay=2, leave=False)
+    return tqdm(desc=name, total=total, disable=not show)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from skfem.refdom import RefLine, RefQuad, RefTri
 
-from gfe_geom._jit import kernel, zeros
+from gfe_geom._jit import kernel
+from gfe_geom._lanes import zeros
 from gfe_geom._typing import Array
 from gfe_geom.exceptions import IllPosedError, PointError
 from gfe_geom.interpolation.base import Shapes, to_lanes
@@ -103,7 +104,7 @@ class Batch:
         cell = self.cell_of(error.index)
         return IllPosedError(
             f"The nodal values of cell {cell} cannot be interpolated: {error}. Refine the mesh "
-            "or use smoother data.",
+            "or use smoother data; if the field has a true defect there, cut it out of the mesh.",
             cell,
         )
 

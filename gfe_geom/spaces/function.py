@@ -46,6 +46,8 @@ class GFEFunction:
     """
 
     def __init__(self, space: "GFESpace", points: list[Array]) -> None:
+        if not isinstance(points, list) or len(points) != len(space._factors):
+            raise TypeError("Make a GFEFunction with space.function or space.interpolate.")
         self._space = space
         self._points = [np.ascontiguousarray(packed) for packed in points]
 
