@@ -14,6 +14,7 @@ from gfe_geom._jit import kernel
 from gfe_geom._typing import Array, Sparse
 
 WIDTH = 3
+COARSEST = 100  # rows
 Rows = tuple[Array, Array, Array]  # indptr, indices and data of a CSR matrix
 
 
@@ -81,7 +82,7 @@ class Cycle:
         if diagonal.min() <= 1e-14 * largest:
             matrix = matrix + scipy.sparse.diags(largest * (diagonal <= 1e-14 * largest))
         # Entries that are all but zero, as across the diagonals of a grid, would fill every level.
-        levels = pyamg.ruge_stuben_solver(_lumped(matrix.tocsr()), max_coarse=100).levels
+        levels = pyamg.ruge_stuben_solver(_lumped(matrix.tocsr()), max_coarse=COARSEST).levels
         self.levels = [
             _Level(_rows(level.A), 1 / level.A.diagonal(), _rows(level.P), level.P.shape[1])
             for level in levels[:-1]

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from gfe_geom._typing import Array
 from gfe_geom.forms.assembler import Assembly
 from gfe_geom.solvers.direct import Factorisation
-from gfe_geom.solvers.multigrid import Multigrid
+from gfe_geom.solvers.multigrid import Multigrid, load_kernels
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.pattern import BlockMatrix
 from gfe_geom.spaces.space import GFESpace
@@ -35,6 +35,8 @@ class LinearSolver:
         self.direct = choice == "direct" or (choice == "auto" and small)
         self._multigrid: Multigrid | None = None
         self._shift = 0.0
+        if d > 1:
+            load_kernels()
 
     @property
     def needs_surrogate(self) -> bool:

@@ -5,17 +5,18 @@ packed components, and its hierarchy holds for every iterate.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from gfe_geom._jit import kernel
 from gfe_geom._threads import in_order
 from gfe_geom._typing import Array, Sparse
 from gfe_geom.geometry.base import Geometry, Tangents
 from gfe_geom.geometry.euclidean import FlatGeometry
-from gfe_geom.solvers.cycle import WIDTH, Cycle
+from gfe_geom.solvers.cycle import COARSEST, WIDTH, Cycle
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.space import GFESpace
 
@@ -94,3 +95,12 @@ def _apply(tasks: list[tuple[Cycle, tuple[Array, Array, Array, int]]], residual:
         lambda outcome: _add_to_steps(steps, *outcome),
     )
     return steps
+
+
+@cache
+def load_kernels() -> None:
+    """Compile multigrid ahead of need, so that one small solve fills the cache for large ones."""
+    size = 2 * COARSEST
+    chain = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(size, size), format="csr")
+    places = np.arange(size), np.array([0]), np.ones((1, 1, 1)), 0
+    _apply([(Cycle(chain), places)], np.ones((size, 1)))
