@@ -35,8 +35,9 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 )
 def test_the_demo_writes_a_picture_and_a_field(mesh, capsys):
     if mesh is not None:
-        to_meshio(mesh, encode_cell_data=False).write("mesh.vtk")
-        capsys.readouterr()
+        file = to_meshio(mesh, encode_cell_data=False)
+        file.points = np.pad(file.points, [(0, 0), (0, 3 - mesh.dim())])  # as VTK requires
+        file.write("mesh.vtk")
     assert main([] if mesh is None else ["mesh.vtk", "--order", "2", "--rule", "projection"]) == 0
     out, err = capsys.readouterr()
     assert re.search(r"compiled.*\nenergy +\d.*\niterations +[1-9]\n", out) and not err
