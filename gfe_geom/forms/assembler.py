@@ -16,14 +16,14 @@ from gfe_geom.forms.rate import Rate
 from gfe_geom.forms.surrogate import scalar_matrices
 from gfe_geom.interpolation.base import Need
 from gfe_geom.spaces.batches import Batch
-from gfe_geom.spaces.function import GFEFunction, naming_cells
+from gfe_geom.spaces.function import GFEFunction, naming_cells, require_function
 from gfe_geom.spaces.pattern import BlockMatrix, add_vectors
 
 _ZERO = np.empty((0, 0, 0, 0))
 
 
 class Assembly(NamedTuple):
-    """What was asked of `assemble`; the rest is None."""
+    """What was asked of `assemble`; the rest is empty or None."""
 
     energy: float
     vector: Array  # (n, dim)
@@ -108,13 +108,11 @@ def _matrices(local: Local, rate: Rate | None, of_energy: bool) -> dict[tuple[in
 
 class _Assembler:
     def __init__(self, u: GFEFunction, order: int, rate: Rate | None, surrogate: bool) -> None:
-        self.u, self.space, self.order, self.rate, self.surrogate = (
-            u,
-            u.space,
-            order,
-            rate,
-            surrogate,
-        )
+        self.u = u
+        self.space = u.space
+        self.order = order
+        self.rate = rate
+        self.surrogate = surrogate
         self.dim, factors = u.space._target.dim, u.space._factors
         self.energies: list[float] = []
         self.vector = np.zeros((u.space._count if order else 0, self.dim))
@@ -174,10 +172,7 @@ def assemble(
     surrogate: bool = False,
 ) -> Assembly:
     """The energy (order 0), with the vector (1), and with the matrix (2) of a form at `u`."""
-    if not isinstance(u, GFEFunction):
-        raise TypeError(
-            f"Expected a GFEFunction, not {type(u).__name__}. Make one with space.function."
-        )
+    require_function(u)
     space, assembler = u.space, _Assembler(u, order, rate, surrogate)
     regions = {term.on: [other for other in terms if other.on == term.on] for term in terms}
     tasks = [(group, batch) for on, group in regions.items() for batch in space._quadrature(on)]

@@ -14,13 +14,12 @@ from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.geometry.base import Geometry, Metric, dot, has_metric
 from gfe_geom.geometry.euclidean import FlatMetric
 from gfe_geom.geometry.maps import ClosedFormMap
-from gfe_geom.geometry.unit_vectors import UnitVectorGeometry
+from gfe_geom.geometry.unit_vectors import UnitVectorGeometry, arc_series
 
 _PLANAR = SpecialOrthogonal(2, point_type="vector")
 _SPATIAL = SpecialOrthogonal(3, point_type="vector")
 
-# θ / sin θ in powers of 1 - cos θ, to rounding up to θ = π/2, with three derivatives.
-_ARC = np.polynomial.Polynomial(np.cumprod([1] + [k / (2 * k + 1) for k in range(1, 80)]))
+_ARC = arc_series(80)  # to rounding up to θ = π/2
 # 2 (1 - cos θ) / θ² in powers of θ², to rounding up to θ = π.
 _CHORD = np.array([2 * (-1) ** k / math.factorial(2 * k + 2) for k in range(18)])
 
@@ -45,7 +44,8 @@ class RotationVectorMap(ClosedFormMap):
         sign = np.copysign(1.0, w[:, :1])
 
         def factor(k: int) -> Array:
-            return 2 * sign * (-sign) ** k * _ARC.deriv(k)(1 - np.abs(w[:, :1]))
+            series = np.polynomial.polynomial.polyval(1 - np.abs(w[:, :1]), _ARC[k])
+            return 2 * sign ** (k + 1) * series
 
         tensor = np.zeros((len(w), 3, *[4] * order))
         index: Any = (..., *[0] * order)

@@ -170,3 +170,9 @@ def dominant_direction(outer: Array) -> Array:
     column = np.einsum("kii->ki", outer).argmax(axis=1)
     q = outer[np.arange(len(outer)), column]
     return q / np.sqrt(np.einsum("ki,ki->k", q, q))[:, None]
+
+
+def arc_series(terms: int) -> Array:
+    """θ / sin θ and its three derivatives in c = cos θ, in powers of 1 - c, ``(4, terms)``."""
+    alpha = np.cumprod([1] + [k / (2 * k + 1) for k in range(1, terms + 3)])
+    return np.array([np.polynomial.polynomial.polyder(alpha, k, -1)[:terms] for k in range(4)])

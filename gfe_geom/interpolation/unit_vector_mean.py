@@ -10,19 +10,12 @@ import numpy as np
 from gfe_geom._jit import kernel
 from gfe_geom._lanes import dot, empty, zeros
 from gfe_geom._typing import Array
+from gfe_geom.geometry.unit_vectors import arc_series
 
 ONE, COSINE, ARC = 0, 1, 2  # α is 1, c, or θ / sin θ
 _SERIES_REACH = 0.4
 _SINGULAR = 1e-8
-
-
-def _series(terms: int = 40) -> Array:
-    """θ / sin θ and its three derivatives in c, in powers of 1 - c."""
-    alpha = np.cumprod([1] + [k / (2 * k + 1) for k in range(1, terms + 3)])
-    return np.array([np.polynomial.polynomial.polyder(alpha, k, -1)[:terms] for k in range(4)])
-
-
-_SERIES = _series()
+_SERIES = arc_series(40)
 
 
 @kernel

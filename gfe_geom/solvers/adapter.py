@@ -35,13 +35,11 @@ class NodalManifold(Manifold):
         mend: Callable[[GFEFunction], GFEFunction],
     ) -> None:
         super().__init__("Nodal values", int(free.sum()))
-        self.start, self.free, self.gauge, self.units, self.is_final = (
-            start,
-            free,
-            gauge,
-            units,
-            is_final,
-        )
+        self.start = start
+        self.free = free
+        self.gauge = gauge
+        self.units = units
+        self.is_final = is_final
         self.mend = mend
         self.random = np.random.default_rng(0)
 

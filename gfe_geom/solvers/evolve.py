@@ -41,15 +41,12 @@ class _Stepper:
         tol: float,
         judge: Judge | None,
     ) -> None:
-        self.residual, self.linear, self.boundary, self.tol, self.judge = (
-            residual,
-            linear,
-            boundary,
-            tol,
-            judge,
-        )
+        self.residual = residual
+        self.linear = linear
+        self.boundary = boundary
+        self.tol = tol
+        self.judge = judge
         self.duration = 0.0
-        self.halvings = 0
 
     def _step(self, old: GFEFunction, start: float, end: float) -> GFEFunction:
         duration, terms = end - start, self.residual.bind(t=(start + end) / 2)._terms
@@ -79,26 +76,26 @@ class _Stepper:
 
     def advance(self, u: GFEFunction, start: float, end: float) -> GFEFunction:
         """Cross one interval, in steps that halve on failure and double again after success."""
-        done, whole = 0, 2**_MOST_HALVINGS
+        # Each interval starts whole, so that a run which is resumed here takes the same steps.
+        done, halvings, whole = 0, 0, 2**_MOST_HALVINGS
         while done < whole:
-            size = whole >> self.halvings
+            size = whole >> halvings
             t0, t1 = (start + (end - start) * (ticks / whole) for ticks in (done, done + size))
             try:
                 u = self._step(u, t0, end if done + size == whole else t1)
             except (ConvergenceError, *REJECTED) as error:
-                if self.halvings == _MOST_HALVINGS:
+                if halvings == _MOST_HALVINGS:
                     raise ConvergenceError(
                         f"No step from t = {t0:.9g} succeeds, down to a length of {t1 - t0:.1e}. "
                         f"{error}",
                         u,
                         getattr(error, "history", ()),
                     ) from error
-                self.halvings += 1
+                halvings += 1
                 continue
             done += size
-            if self.halvings and done % (2 * size) == 0:
-                self.halvings -= 1
-        self.halvings = 0  # so that a run which is resumed here takes the same steps
+            if halvings and done % (2 * size) == 0:
+                halvings -= 1
         return u
 
 

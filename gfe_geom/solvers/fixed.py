@@ -10,7 +10,7 @@ from skfem.assembly.dofs import DofsView
 from gfe_geom._typing import Array
 from gfe_geom.geometry.euclidean import FlatGeometry
 from gfe_geom.geometry.target import describe
-from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.spaces.function import GFEFunction, require_function
 from gfe_geom.spaces.space import GFESpace
 
 Boundary = Callable[[Array, float], Array]
@@ -90,10 +90,7 @@ def _is_mixed_list(items: Any) -> bool:
 
 def free_unknowns(u: GFEFunction, fixed: Any) -> Array:
     """The mask ``(n, dim)`` of the unknowns that a solver may change."""
-    if not isinstance(u, GFEFunction):
-        raise TypeError(
-            f"Expected a GFEFunction, not {type(u).__name__}. Make one with space.function."
-        )
+    require_function(u)
     free = u.space._active.copy()
     for each in [] if fixed is None else fixed if _is_mixed_list(fixed) else [fixed]:
         condition = each if isinstance(each, Dirichlet) else Dirichlet(each)

@@ -49,13 +49,11 @@ class _Minimisation:
     def __init__(
         self, energy: Energy, start: GFEFunction, linear: LinearSolver, tol: float, bar: Any
     ) -> None:
-        self.terms, self.linear, self.free, self.tol, self.bar = (
-            energy._terms,
-            linear,
-            linear.free,
-            tol,
-            bar,
-        )
+        self.terms = energy._terms
+        self.linear = linear
+        self.free = linear.free
+        self.tol = tol
+        self.bar = bar
         self.history: list[Iteration] = []
         self.inner_iterations = self.rejections = 0
         self.obstacle = ""

@@ -178,3 +178,10 @@ class GFEFunction:
         """Steps at this function as steps at a nearby one: a vector transport."""
         triples = zip(self.space._factors, self._tangents, other._tangents, strict=True)
         return np.hstack([to.steps(at.vectors(steps[:, f.steps])) for f, at, to in triples])
+
+
+def require_function(u: object) -> None:
+    if not isinstance(u, GFEFunction):
+        raise TypeError(
+            f"Expected a GFEFunction, not {type(u).__name__}. Make one with space.function."
+        )

@@ -123,8 +123,7 @@ class GFESpace:
         """`orders` has one entry for each leaf; the highest stands for the bases' own elements."""
         choices = _for_each_leaf(target, interpolation, "interpolation")
         rules = [rule_for(*pair) for pair in zip(target.leaves, choices, strict=True)]
-        self._target, self._orders, self._keep_unused = target, orders, keep_unused
-        self._interpolation = interpolation
+        self._target, self._orders = target, orders
         orders = orders or [0] * len(rules)
         distinct = sorted(set(orders), reverse=True)
         with quiet_skfem():
