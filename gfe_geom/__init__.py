@@ -1,20 +1,20 @@
 """Finite elements for fields with values on a Riemannian manifold."""
 
 # ruff: noqa: E402
-from gfe_geom._quiet import import_geomstats as _import_geomstats
+from gfe_geom.runtime.quiet import import_geomstats as _import_geomstats
 
 _import_geomstats()
 
 from gfe_geom import models
-from gfe_geom._threads import set_num_threads
+from gfe_geom.archive import load
 from gfe_geom.exceptions import ConvergenceError, IllPosedError
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual, mass_matrix
 from gfe_geom.interpolation.bundle import bundle_log, bundle_mean
-from gfe_geom.io.archive import load
 from gfe_geom.io.meshes import read_mesh
 from gfe_geom.io.paraview import write_vtk, write_vtk_series
 from gfe_geom.plotting import animate, plot
+from gfe_geom.runtime.threads import set_num_threads
 from gfe_geom.solvers.continuation import continuation
 from gfe_geom.solvers.eigen import eigenmodes
 from gfe_geom.solvers.evolve import evolve, gradient_flow

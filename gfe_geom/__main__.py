@@ -12,8 +12,8 @@ from geomstats.geometry.hypersphere import Hypersphere
 from matplotlib.figure import Figure
 
 import gfe_geom as gfe
-from gfe_geom._quiet import quiet_skfem
-from gfe_geom._typing import Array
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.quiet import quiet_skfem
 
 _STEM = "harmonic_map"
 

@@ -8,6 +8,16 @@ import pytest
 import gfe_geom
 
 ORDER = ["geometry", "interpolation", "spaces", "forms", "solvers", "models", "io", "plotting"]
+    "geometry",
+    "interpolation",
+    "spaces",
+    "forms",
+    "solvers",
+    "models",
+    "archive",
+    "io",
+    "plotting",
+]
 
 
 @pytest.mark.parametrize("folder", ORDER)

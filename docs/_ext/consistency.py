@@ -12,14 +12,14 @@ _logger = logging.getLogger(__name__)
 
 
 class NamedTest(SphinxRole):
-    """{test}`paper::a_b` stands for `test_a_b` in tests/test_paper.py, which must exist."""
+    """{test}`paper::a_b` stands for `test_a_b` in some test_paper.py, where it must exist."""
 
     def run(self) -> tuple[list[nodes.Node], list[nodes.system_message]]:
         file, name = self.text.split("::")
-        path = self.env.srcdir.parent / "tests" / f"test_{file}.py"
-        if not path.exists() or f"def test_{name}(" not in path.read_text(encoding="utf-8"):
-            _logger.warning(f"{path.name} has no test_{name}", location=self.get_location())
-        return [nodes.literal(text=f"{path.name}::test_{name}", classes=["test"])], []
+        paths = (self.env.srcdir.parent / "tests").rglob(f"test_{file}.py")
+        if not any(f"def test_{name}(" in path.read_text(encoding="utf-8") for path in paths):
+            _logger.warning(f"test_{file}.py has no test_{name}", location=self.get_location())
+        return [nodes.literal(text=f"test_{file}.py::test_{name}", classes=["test"])], []
 
 
 def _check_reference(app: Sphinx, env: BuildEnvironment) -> None:

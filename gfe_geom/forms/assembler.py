@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gfe_geom._threads import in_order, tracing
-from gfe_geom._typing import Array, Sparse
 from gfe_geom.exceptions import NotFiniteError
 from gfe_geom.forms.contraction import cell_matrices, cell_vectors
 from gfe_geom.forms.density import Density
@@ -15,6 +13,8 @@ from gfe_geom.forms.local import Local, Term
 from gfe_geom.forms.rate import Rate
 from gfe_geom.forms.surrogate import scalar_matrices
 from gfe_geom.interpolation.base import Need
+from gfe_geom.runtime.aliases import Array, Sparse
+from gfe_geom.runtime.threads import in_order, tracing
 from gfe_geom.spaces.batches import Batch
 from gfe_geom.spaces.function import GFEFunction, naming_cells, require_function
 from gfe_geom.spaces.pattern import BlockMatrix, add_vectors

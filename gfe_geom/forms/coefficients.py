@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from skfem import DiscreteField
 
-from gfe_geom._typing import Array
 from gfe_geom.forms.fields import Context, Field, Leaf, as_leaves
 from gfe_geom.interpolation.base import Need, to_lanes
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import Batch
 from gfe_geom.spaces.function import GFEFunction
 

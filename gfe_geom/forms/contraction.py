@@ -3,9 +3,9 @@
 An argument with no groups, of length 0, stands for zero.
 """
 
-from gfe_geom._jit import kernel
-from gfe_geom._lanes import empty, zeros
-from gfe_geom._typing import Array
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.jit import kernel
+from gfe_geom.runtime.lanes import empty, zeros
 
 
 @kernel

@@ -5,14 +5,14 @@ from functools import cache
 import numpy as np
 from autograd.tracer import getval
 
-from gfe_geom._tape import Tape
-from gfe_geom._threads import tracing
-from gfe_geom._typing import Array, Traced
+from gfe_geom.autodiff.tape import Tape
 from gfe_geom.exceptions import REJECTED
 from gfe_geom.forms import coefficients
 from gfe_geom.forms.contraction import add_pulled
 from gfe_geom.forms.fields import Context, Field, Leaf, as_leaves
 from gfe_geom.forms.local import Local, Term
+from gfe_geom.runtime.aliases import Array, Traced
+from gfe_geom.runtime.threads import tracing
 
 _NO_BEND = np.empty((0, 0, 0, 0, 0))
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gfe_geom._jit import kernel
-from gfe_geom._typing import Array, Traced
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.local import Local
+from gfe_geom.runtime.aliases import Array, Traced
+from gfe_geom.runtime.jit import kernel
 
 
 def dirichlet(u: Field, w: Context) -> Traced:

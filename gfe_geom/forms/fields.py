@@ -7,11 +7,11 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array, Traced
 from gfe_geom.geometry.base import Geometry, Metric
 from gfe_geom.geometry.target import Target, consecutive, describe
 from gfe_geom.geometry.taylor import squared_distance
+from gfe_geom.runtime.aliases import Array, Traced
+from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.batches import Batch
 
 

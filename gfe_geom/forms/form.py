@@ -9,11 +9,11 @@ from typing import Any, Self
 
 from autograd.tracer import getval
 
-from gfe_geom._typing import Array, Sparse, Traced
 from gfe_geom.forms.assembler import assemble
 from gfe_geom.forms.coefficients import accept
 from gfe_geom.forms.dirichlet import add_dirichlet, dirichlet
 from gfe_geom.forms.local import Term
+from gfe_geom.runtime.aliases import Array, Sparse, Traced
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.grid import Name
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakSet
 
-from gfe_geom._lanes import zeros
-from gfe_geom._typing import Array, Traced
 from gfe_geom.geometry.target import Target
 from gfe_geom.interpolation.base import Jet
+from gfe_geom.runtime.aliases import Array, Traced
+from gfe_geom.runtime.lanes import zeros
 from gfe_geom.spaces.batches import Batch
 from gfe_geom.spaces.grid import Name
 

@@ -7,9 +7,9 @@ m is (2 / Δt) d/dε [Z(γ(ε)) ∂γ/∂m], taken here as a difference in ε.
 
 import numpy as np
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array
 from gfe_geom.interpolation.base import Jet, Need
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.batches import Batch
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.variations import variation

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.forms.contraction import cell_matrices
 from gfe_geom.forms.local import Local
+from gfe_geom.runtime.aliases import Array
 
 if TYPE_CHECKING:
     from gfe_geom.spaces.space import GFESpace

@@ -10,9 +10,9 @@ from abc import ABC, abstractmethod
 import autograd.numpy as anp
 import numpy as np
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.geometry.differences import Differences
+from gfe_geom.runtime.aliases import Array, Manifold, Traced
+from gfe_geom.runtime.lazy import cached_property
 
 OFF_MANIFOLD = 1e-6  # admits data that went through single precision
 EPSILON = float(np.finfo(float).eps)

@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 from geomstats.geometry.stiefel import StiefelCanonicalMetric
 
-from gfe_geom._threads import serial_blas
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import EPSILON, Geometry
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.threads import serial_blas
 
 
 class Calls:

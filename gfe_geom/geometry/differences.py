@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from gfe_geom._typing import Array
+from gfe_geom.runtime.aliases import Array
 
 # sample(offsets (K, n), step (N,), shift) is f(step · offset + shift), of shape (N, K, ...).
 # The shift is None or (N, r), and moves the first r variables.

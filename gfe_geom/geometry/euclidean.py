@@ -3,9 +3,9 @@
 import numpy as np
 from geomstats.geometry.euclidean import CanonicalEuclideanMetric, Euclidean
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.geometry.base import Geometry, Metric, Tangents, dot, has_metric
+from gfe_geom.runtime.aliases import Array, Manifold, Traced
+from gfe_geom.runtime.lazy import cached_property
 
 
 class FlatTangents(Tangents):

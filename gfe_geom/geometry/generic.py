@@ -6,8 +6,6 @@ from geomstats.geometry.poincare_ball import PoincareBallMetric
 from geomstats.geometry.poincare_half_space import PoincareHalfSpaceMetric
 from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDLogEuclideanMetric
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import EPSILON, OFF_MANIFOLD, Metric, Tangents, left_inverse
 from gfe_geom.geometry.calls import Calls
@@ -15,6 +13,8 @@ from gfe_geom.geometry.differences import Differences, Sample
 from gfe_geom.geometry.generic_metric import TaylorMetric
 from gfe_geom.geometry.generic_two_point import DifferencedTwoPoint
 from gfe_geom.geometry.two_point import Anchors, TwoPoint, TwoPointGeometry
+from gfe_geom.runtime.aliases import Array, Manifold, Traced
+from gfe_geom.runtime.lazy import cached_property
 
 _PROBE = np.sin(np.arange(1.0, 1025.0) ** 2)  # a direction with no symmetry
 _NOWHERE_POSITIVE = (

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, cast
 import autograd.numpy as anp
 import numpy as np
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array, Traced
 from gfe_geom.geometry.base import Metric, dot
 from gfe_geom.geometry.differences import Differences, Sample
 from gfe_geom.geometry.generic_two_point import refuse_seams
 from gfe_geom.geometry.taylor import Expansion, contract
+from gfe_geom.runtime.aliases import Array, Traced
+from gfe_geom.runtime.lazy import cached_property
 
 if TYPE_CHECKING:
     from gfe_geom.geometry.generic import GenericGeometry, GenericTangents

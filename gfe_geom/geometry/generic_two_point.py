@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.differences import Differences
 from gfe_geom.geometry.two_point import Anchors, TwoPoint
+from gfe_geom.runtime.aliases import Array
 
 if TYPE_CHECKING:
     from gfe_geom.geometry.generic import GenericTangents

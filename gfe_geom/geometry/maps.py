@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from gfe_geom._tape import Tape
-from gfe_geom._threads import tracing
-from gfe_geom._typing import Array, Traced
+from gfe_geom.autodiff.tape import Tape
+from gfe_geom.runtime.aliases import Array, Traced
+from gfe_geom.runtime.threads import tracing
 
 
 class SmoothMap(ABC):

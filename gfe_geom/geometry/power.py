@@ -7,7 +7,7 @@ from geomstats.geometry.manifold import Manifold as GeomstatsManifold
 from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
-from gfe_geom._typing import Array, Manifold
+from gfe_geom.runtime.aliases import Array, Manifold
 
 
 class PowerManifold(ProductManifold):

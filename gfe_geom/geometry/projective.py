@@ -3,10 +3,10 @@
 import numpy as np
 from geomstats.geometry.grassmannian import Grassmannian, GrassmannianCanonicalMetric
 
-from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.geometry.base import Geometry, Metric, as_matrix, as_packed, dot, has_metric, product
 from gfe_geom.geometry.maps import QuadraticMap
 from gfe_geom.geometry.unit_vectors import UnitVectorGeometry, dominant_direction
+from gfe_geom.runtime.aliases import Array, Manifold, Traced
 
 
 class ProjectorMetric(Metric):

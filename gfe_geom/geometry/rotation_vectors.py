@@ -10,11 +10,11 @@ import numpy as np
 from geomstats.geometry.invariant_metric import BiInvariantMetric
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
-from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.geometry.base import Geometry, Metric, dot, has_metric
 from gfe_geom.geometry.euclidean import FlatMetric
 from gfe_geom.geometry.maps import ClosedFormMap
 from gfe_geom.geometry.unit_vectors import UnitVectorGeometry, arc_series
+from gfe_geom.runtime.aliases import Array, Manifold, Traced
 
 _PLANAR = SpecialOrthogonal(2, point_type="vector")
 _SPATIAL = SpecialOrthogonal(3, point_type="vector")

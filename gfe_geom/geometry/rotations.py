@@ -5,10 +5,10 @@ import numpy as np
 from geomstats.geometry.invariant_metric import BiInvariantMetric
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
-from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.geometry.base import Geometry, Metric, as_matrix, as_packed, dot, has_metric, product
 from gfe_geom.geometry.maps import LinearMap, QuadraticMap
 from gfe_geom.geometry.unit_vectors import UnitVectorGeometry, dominant_direction
+from gfe_geom.runtime.aliases import Array, Manifold, Traced
 
 RotationMatrices = type(SpecialOrthogonal(2, equip=False))
 

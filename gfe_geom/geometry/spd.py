@@ -4,8 +4,6 @@ import autograd.numpy as anp
 import numpy as np
 from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDMatrices
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry import spd_kernels
 from gfe_geom.geometry.base import (
@@ -20,6 +18,8 @@ from gfe_geom.geometry.base import (
     product,
 )
 from gfe_geom.geometry.two_point import Anchors, TwoPoint, TwoPointGeometry
+from gfe_geom.runtime.aliases import Array, Manifold, Traced
+from gfe_geom.runtime.lazy import cached_property
 
 
 def _refuse_singular(eigenvalues: Array) -> None:

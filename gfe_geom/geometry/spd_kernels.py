@@ -12,8 +12,8 @@ No eigenvalue is subtracted from another, so repeated ones need no care.
 
 import numpy as np
 
-from gfe_geom._jit import kernel
-from gfe_geom._typing import Array
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.jit import kernel
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(13)
 

@@ -3,9 +3,9 @@
 from geomstats.geometry.hyperboloid import Hyperboloid, HyperboloidMetric
 from geomstats.geometry.hypersphere import Hypersphere, HypersphereMetric
 
-from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.geometry.base import Geometry, Metric, dot, has_metric
 from gfe_geom.geometry.unit_vectors import UnitVectorGeometry
+from gfe_geom.runtime.aliases import Array, Manifold, Traced
 
 
 class SphereMetric(Metric):

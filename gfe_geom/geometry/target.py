@@ -8,10 +8,10 @@ from geomstats.geometry.complex_manifold import ComplexManifold
 from geomstats.geometry.manifold import Manifold as GeomstatsManifold
 from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
 
-from gfe_geom._typing import Array, Manifold
 from gfe_geom.geometry import euclidean, projective, rotation_vectors, rotations, spd, spheres
 from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, has_metric
 from gfe_geom.geometry.generic import GenericGeometry
+from gfe_geom.runtime.aliases import Array, Manifold
 
 KERNELS = (euclidean, spheres, projective, rotations, rotation_vectors, spd)
 

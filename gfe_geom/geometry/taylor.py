@@ -9,9 +9,9 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
-from gfe_geom._typing import Array, Traced
 from gfe_geom.geometry.base import Geometry, dot
 from gfe_geom.geometry.differences import Differences
+from gfe_geom.runtime.aliases import Array, Traced
 
 
 def contract(tensor: Traced, vector: Traced) -> Traced:

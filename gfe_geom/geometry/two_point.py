@@ -9,8 +9,8 @@ nodal values each, n = dim, and Pₖ are d directions in the chart.
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from gfe_geom._typing import Array
 from gfe_geom.geometry.base import Geometry, Tangents
+from gfe_geom.runtime.aliases import Array
 
 
 class Anchors(NamedTuple):

@@ -8,12 +8,12 @@ from abc import abstractmethod
 import numpy as np
 from scipy.optimize import nnls
 
-from gfe_geom._jit import kernel
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array, Manifold
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, Tangents, left_inverse
 from gfe_geom.geometry.maps import SmoothMap
+from gfe_geom.runtime.aliases import Array, Manifold
+from gfe_geom.runtime.jit import kernel
+from gfe_geom.runtime.lazy import cached_property
 
 _MARGIN = 1e-7
 

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import Geometry, Tangents
+from gfe_geom.runtime.aliases import Array
 
 SINGULAR = 1e-8  # the least eigenvalue of the local system that counts as positive
 NO_MINIMUM = "their weighted distance has no isolated minimum"

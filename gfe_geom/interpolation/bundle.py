@@ -5,12 +5,12 @@ The geodesics of the horizontal-lift pseudo-metric on TM are the Jacobi fields a
 
 import numpy as np
 
-from gfe_geom._typing import Array, Manifold
 from gfe_geom.exceptions import IllPosedError, PointError
 from gfe_geom.geometry.base import Geometry
 from gfe_geom.geometry.target import Target
 from gfe_geom.interpolation.base import Need, Shapes
 from gfe_geom.interpolation.rules import rule_for
+from gfe_geom.runtime.aliases import Array, Manifold
 
 
 def _vary(

@@ -9,8 +9,6 @@ whose derivative in y is block triangular, with -K = Σ φᵢ ∂ₛℓᵢ on th
 
 import numpy as np
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import Tangents
 from gfe_geom.geometry.two_point import Anchors, TwoPointGeometry
@@ -26,6 +24,8 @@ from gfe_geom.interpolation.base import (
     to_lanes,
     to_points,
 )
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.lazy import cached_property
 
 _SINGULAR = 1e-6  # K may come from differences
 

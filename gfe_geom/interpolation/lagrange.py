@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array
 from gfe_geom.geometry.base import Tangents
 from gfe_geom.geometry.euclidean import FlatTangents
 from gfe_geom.interpolation.base import Jet, Need, NodalSecond, Rule, Shapes
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.lazy import cached_property
 
 
 class LagrangeJet(Jet):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array
 from gfe_geom.geometry.maps import SmoothMap
 from gfe_geom.interpolation.base import Jet, NodalSecond, add_first_column, to_lanes, to_points
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.lazy import cached_property
 
 
 class MappedJet(Jet):

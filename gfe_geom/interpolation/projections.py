@@ -8,10 +8,10 @@ from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.special_euclidean import SpecialEuclidean
 from geomstats.geometry.stiefel import Stiefel
 
-from gfe_geom._typing import Manifold, Traced
 from gfe_geom.geometry.rotations import RotationMatrices
 from gfe_geom.interpolation.base import SINGULAR, refuse
 from gfe_geom.interpolation.projection import Projection
+from gfe_geom.runtime.aliases import Manifold, Traced
 
 _RigidMotions = type(SpecialEuclidean(2, equip=False))
 ORTHONORMAL_COLUMNS = (RotationMatrices, Stiefel)

@@ -7,9 +7,9 @@ The formulas are those of the theory page, under "Unit vectors".
 
 import numpy as np
 
-from gfe_geom._jit import kernel
-from gfe_geom._lanes import dot, empty, zeros
-from gfe_geom._typing import Array
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.jit import kernel
+from gfe_geom.runtime.lanes import dot, empty, zeros
 
 
 @kernel

@@ -7,10 +7,10 @@ stored with their first component times κ, so that a plain dot product is the m
 
 import numpy as np
 
-from gfe_geom._jit import kernel
-from gfe_geom._lanes import dot, empty, zeros
-from gfe_geom._typing import Array
 from gfe_geom.geometry.unit_vectors import arc_series
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.jit import kernel
+from gfe_geom.runtime.lanes import dot, empty, zeros
 
 ONE, COSINE, ARC = 0, 1, 2  # α is 1, c, or θ / sin θ
 _SERIES_REACH = 0.4

@@ -4,8 +4,6 @@ from typing import cast
 
 import numpy as np
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array
 from gfe_geom.geometry.base import Tangents
 from gfe_geom.geometry.unit_vectors import UnitVectorGeometry, UnitVectorTangents
 from gfe_geom.interpolation import unit_vector_derivatives as derivatives
@@ -21,6 +19,8 @@ from gfe_geom.interpolation.base import (
     to_points,
 )
 from gfe_geom.interpolation.mapped import MappedJet
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.lazy import cached_property
 
 
 class UnitVectorJet(Jet):

@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gfe_geom._typing import Array
 from gfe_geom.forms.fields import Context
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.function import GFEFunction
 
 Parameter = ArrayLike | Callable[..., Any]

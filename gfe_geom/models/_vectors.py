@@ -4,8 +4,8 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
-from gfe_geom._typing import Array, Traced
 from gfe_geom.forms.fields import Field
+from gfe_geom.runtime.aliases import Array, Traced
 
 _OFF = 1e-5
 

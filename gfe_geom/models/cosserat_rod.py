@@ -10,11 +10,11 @@ from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
-from gfe_geom._typing import Array, Mesh, Traced
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual
 from gfe_geom.models._parameters import Parameter, direction, parameter, unit, vector
 from gfe_geom.models._vectors import dot, factors, is_frame, is_vector, require_dimension
+from gfe_geom.runtime.aliases import Array, Mesh, Traced
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.space import GFESpace
 

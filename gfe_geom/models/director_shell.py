@@ -10,8 +10,6 @@ from geomstats.geometry.product_manifold import ProductManifold
 from skfem.quadrature import get_quadrature
 from skfem.refdom import RefQuad
 
-from gfe_geom._quiet import quiet_skfem
-from gfe_geom._typing import Array, Mesh, Traced
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual
 from gfe_geom.models._parameters import Parameter, parameter, vector
@@ -23,6 +21,8 @@ from gfe_geom.models._vectors import (
     is_vector,
     require_dimension,
 )
+from gfe_geom.runtime.aliases import Array, Mesh, Traced
+from gfe_geom.runtime.quiet import quiet_skfem
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.space import GFESpace
 

@@ -3,11 +3,11 @@
 import autograd.numpy as anp
 import numpy as np
 
-from gfe_geom._typing import Traced
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy
 from gfe_geom.models._parameters import Parameter, direction, parameter
 from gfe_geom.models._vectors import dot, is_line
+from gfe_geom.runtime.aliases import Traced
 
 
 def _require_lines(p: Field) -> None:

@@ -3,11 +3,11 @@
 import numpy as np
 from autograd.tracer import getval
 
-from gfe_geom._typing import Array, Manifold, Traced
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy
 from gfe_geom.models._parameters import Parameter, parameter
 from gfe_geom.models._vectors import require_dimension
+from gfe_geom.runtime.aliases import Array, Manifold, Traced
 from gfe_geom.spaces.function import GFEFunction
 
 _MISMATCH = (

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import ConvergenceError
 from gfe_geom.plotting.sites import Source
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.result import Result
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.variations import TestFunction

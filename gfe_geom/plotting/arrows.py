@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.plotting.canvas import CYCLIC, SIGNED, Canvas, padded
 from gfe_geom.plotting.sites import Source
 from gfe_geom.plotting.view import FieldView, Frame
+from gfe_geom.runtime.aliases import Array
 
 ANGLES = {-np.pi: "−π", -np.pi / 2: "−π/2", 0: "0", np.pi / 2: "π/2", np.pi: "π"}
 

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
 
-from gfe_geom._typing import Array
 from gfe_geom.plotting.canvas import GREY, ORANGE, Canvas, norm_of, padded, unit
 from gfe_geom.plotting.cover import links, runs, surface
 from gfe_geom.plotting.frames import DIRECTORS, rotation_matrices
@@ -15,6 +14,7 @@ from gfe_geom.plotting.lattice import Domain
 from gfe_geom.plotting.sites import Sites, Source
 from gfe_geom.plotting.solids import quadrilaterals, solid_arrows
 from gfe_geom.plotting.view import Frame, View
+from gfe_geom.runtime.aliases import Array
 
 _HEIGHTS = LinearSegmentedColormap.from_list("heights", ["#4f8fd8", "#9fd0ea", "#e6f5f2"])
 

@@ -9,7 +9,7 @@ from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize, to_r
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-from gfe_geom._typing import Array
+from gfe_geom.runtime.aliases import Array
 
 INK, GREY, PAPER = "#1c2433", "#8a93a3", "#f3f5f8"
 RED, GREEN, BLUE, ORANGE = "#d1392c", "#1f9a62", "#2563c4", "#ee8a1c"

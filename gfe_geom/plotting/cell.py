@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import to_rgb
 
-from gfe_geom._typing import Array
 from gfe_geom.plotting.canvas import BLUE, GREY, INK, RED, Canvas, unit
 from gfe_geom.plotting.cover import along, reference_edges, reference_triangles
 from gfe_geom.plotting.sites import Sites, Source
 from gfe_geom.plotting.solids import globe
 from gfe_geom.plotting.view import Frame, View
+from gfe_geom.runtime.aliases import Array
 
 
 class CellOnSphere(View):

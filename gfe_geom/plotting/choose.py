@@ -9,7 +9,6 @@ from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.poincare_half_space import PoincareHalfSpace
 from geomstats.geometry.spd_matrices import SPDMatrices
 
-from gfe_geom._typing import Manifold
 from gfe_geom.geometry.target import Target, describe
 from gfe_geom.plotting.arrows import Arrows, CircleArrows, SphereArrows
 from gfe_geom.plotting.bodies import Rod, Shell
@@ -22,6 +21,7 @@ from gfe_geom.plotting.graphs import Graphs
 from gfe_geom.plotting.scalars import Magnitudes, PrincipalComponent, Scalars
 from gfe_geom.plotting.sites import Source
 from gfe_geom.plotting.view import View
+from gfe_geom.runtime.aliases import Manifold
 
 
 def _is_sphere(manifold: Manifold, dim: int) -> bool:

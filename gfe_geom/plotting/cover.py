@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.plotting.lattice import Domain
 from gfe_geom.plotting.sites import Sites
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.elements import facet_vertices
 from gfe_geom.spaces.grid import Grid
 from gfe_geom.spaces.space import GFESpace

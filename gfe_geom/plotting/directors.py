@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.plotting.canvas import CYCLIC, Canvas, padded
 from gfe_geom.plotting.sites import Source
 from gfe_geom.plotting.view import FieldView
+from gfe_geom.runtime.aliases import Array
 
 
 class Directors(FieldView):

@@ -7,12 +7,12 @@ from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.poincare_half_space import PoincareHalfSpace
 from matplotlib.patches import Circle
 
-from gfe_geom._typing import Array, Manifold
 from gfe_geom.plotting.canvas import BLUE, GREY, INK, PAPER, Canvas
 from gfe_geom.plotting.cover import outline, wires
 from gfe_geom.plotting.sites import Source
 from gfe_geom.plotting.solids import globe
 from gfe_geom.plotting.view import Frame, View
+from gfe_geom.runtime.aliases import Array, Manifold
 
 
 def in_ball(manifold: Manifold, values: Array) -> Array:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.plotting.canvas import INK, Canvas, padded
 from gfe_geom.plotting.sites import Source
 from gfe_geom.plotting.solids import globe, quadrilaterals
 from gfe_geom.plotting.view import FieldView, Frame
+from gfe_geom.runtime.aliases import Array
 
 _WIDEST_RANGE = 4  # of the sizes, so that the smallest ellipse stays visible
 

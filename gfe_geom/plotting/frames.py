@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
 from scipy.spatial.transform import Rotation
 
-from gfe_geom._typing import Array
 from gfe_geom.plotting.arrows import ANGLES
 from gfe_geom.plotting.canvas import BLUE, GREEN, RED, Canvas, padded
 from gfe_geom.plotting.sites import Source
 from gfe_geom.plotting.view import FieldView
+from gfe_geom.runtime.aliases import Array
 
 DIRECTORS = to_rgba_array([RED, GREEN, BLUE])
 # The directors have the hues, so the angle has only greys.

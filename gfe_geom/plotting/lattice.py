@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.plotting.sites import Sites
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.grid import Grid
 from gfe_geom.spaces.locate import INSIDE, reference_coordinates
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.plotting.canvas import PLAIN, Canvas
 from gfe_geom.plotting.sites import Source, coordinates
 from gfe_geom.plotting.view import FieldView, Frame
+from gfe_geom.runtime.aliases import Array
 
 
 class Scalars(FieldView):

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import IllPosedError
 from gfe_geom.geometry.target import describe
 from gfe_geom.interpolation.base import Need, to_points
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import point_batches
 from gfe_geom.spaces.elements import shape_functions
 from gfe_geom.spaces.function import GFEFunction, naming_cells

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.plotting.canvas import unit
+from gfe_geom.runtime.aliases import Array
 
 
 def quadrilaterals(points: Array) -> Array:

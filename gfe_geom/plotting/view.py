@@ -6,11 +6,11 @@ from typing import Any
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from gfe_geom._typing import Array
 from gfe_geom.plotting.canvas import AMOUNT, GREY, INK, PAPER, Canvas, norm_of, padded
 from gfe_geom.plotting.cover import links, outline, runs, surface
 from gfe_geom.plotting.lattice import Domain
 from gfe_geom.plotting.sites import Source
+from gfe_geom.runtime.aliases import Array
 
 Frame = tuple[Array, ...]
 _ROOM = {1: 1.1, 2: 0.7, 3: 0.2}  # round the domain, in spacings

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import PointError
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.gauge import Gauge
 from gfe_geom.spaces.function import GFEFunction
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import REJECTED, ConvergenceError
 from gfe_geom.forms.form import Energy, Residual
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.evolve import read_sequence
 from gfe_geom.solvers.fixed import Boundary, free_unknowns, with_boundary
 from gfe_geom.solvers.gauge import Gauge, check_limits

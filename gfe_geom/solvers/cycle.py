@@ -10,8 +10,8 @@ import pyamg
 import scipy.linalg
 import scipy.sparse
 
-from gfe_geom._jit import kernel
-from gfe_geom._typing import Array, Sparse
+from gfe_geom.runtime.aliases import Array, Sparse
+from gfe_geom.runtime.jit import kernel
 
 WIDTH = 3
 COARSEST = 100  # rows

@@ -7,9 +7,9 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
-from gfe_geom._typing import Array, Sparse
 from gfe_geom.exceptions import ConvergenceError
 from gfe_geom.forms.form import Energy, mass_matrix
+from gfe_geom.runtime.aliases import Array, Sparse
 from gfe_geom.solvers.direct import definite_factors
 from gfe_geom.solvers.fixed import free_unknowns
 from gfe_geom.spaces.function import GFEFunction

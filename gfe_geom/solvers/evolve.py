@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import REJECTED, ConvergenceError
 from gfe_geom.forms.assembler import Assembly, assemble
 from gfe_geom.forms.form import Energy, Residual
 from gfe_geom.forms.rate import Rate
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.fixed import Boundary, free_unknowns, with_boundary, with_fixed_values
 from gfe_geom.solvers.gauge import Gauge, check_limits
 from gfe_geom.solvers.linear import LinearSolver

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from skfem.assembly.dofs import DofsView
 
-from gfe_geom._typing import Array
 from gfe_geom.geometry.euclidean import FlatGeometry
 from gfe_geom.geometry.target import describe
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.function import GFEFunction, require_function
 from gfe_geom.spaces.space import GFESpace
 

@@ -6,7 +6,7 @@ so the spread of its values serves.
 
 import numpy as np
 
-from gfe_geom._typing import Array
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.pattern import BlockMatrix
 

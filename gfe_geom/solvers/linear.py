@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from gfe_geom._typing import Array
 from gfe_geom.forms.assembler import Assembly
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.direct import Factorisation
 from gfe_geom.solvers.multigrid import Multigrid, load_kernels
 from gfe_geom.spaces.function import GFEFunction

@@ -9,12 +9,12 @@ import pymanopt
 from pymanopt.optimizers import NelderMead, ParticleSwarm, TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer
 
-from gfe_geom._threads import serial_blas
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import REJECTED, ConvergenceError
 from gfe_geom.forms.assembler import Assembly, assemble
 from gfe_geom.forms.form import Energy
 from gfe_geom.geometry.base import EPSILON
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.threads import serial_blas
 from gfe_geom.solvers.adapter import NodalManifold
 from gfe_geom.solvers.direct import Factorisation
 from gfe_geom.solvers.fixed import free_unknowns

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from gfe_geom._jit import kernel
-from gfe_geom._threads import in_order
-from gfe_geom._typing import Array, Sparse
 from gfe_geom.geometry.base import Geometry, Tangents
 from gfe_geom.geometry.euclidean import FlatGeometry
+from gfe_geom.runtime.aliases import Array, Sparse
+from gfe_geom.runtime.jit import kernel
+from gfe_geom.runtime.threads import in_order
 from gfe_geom.solvers.cycle import COARSEST, WIDTH, Cycle
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.space import GFESpace

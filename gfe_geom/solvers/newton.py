@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom._threads import serial_blas
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import REJECTED, ConvergenceError
 from gfe_geom.forms.assembler import assemble
 from gfe_geom.forms.form import Residual
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.threads import serial_blas
 from gfe_geom.solvers.fixed import free_unknowns
 from gfe_geom.solvers.gauge import Gauge, StoppingRule, check_limits
 from gfe_geom.solvers.linear import LinearSolver

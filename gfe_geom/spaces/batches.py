@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from skfem.refdom import RefLine, RefQuad, RefTri
 
-from gfe_geom._jit import kernel
-from gfe_geom._lanes import zeros
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import IllPosedError, PointError
 from gfe_geom.interpolation.base import Shapes, to_lanes
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.jit import kernel
+from gfe_geom.runtime.lanes import zeros
 from gfe_geom.spaces.elements import facet_vertices, shape_functions
 from gfe_geom.spaces.grid import Facets, Grid
 from gfe_geom.spaces.numbering import Layout

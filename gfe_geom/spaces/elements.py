@@ -7,8 +7,8 @@ import skfem
 from skfem.generic_utils import OrientedBoundary
 from skfem.refdom import RefHex, RefLine, RefQuad, RefTet, RefTri, RefWedge
 
-from gfe_geom._quiet import quiet_skfem
-from gfe_geom._typing import Array, Basis, Element, Mesh
+from gfe_geom.runtime.aliases import Array, Basis, Element, Mesh
+from gfe_geom.runtime.quiet import quiet_skfem
 from gfe_geom.spaces.quadrature import quadrature
 
 LAGRANGE = {

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.geometry.base import Tangents
 from gfe_geom.interpolation.base import Need, to_points
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import Batch, cell_batches
 from gfe_geom.spaces.function import GFEFunction, naming_cells
 from gfe_geom.spaces.quadrature import quadrature

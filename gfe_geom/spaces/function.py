@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._threads import in_order
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import Tangents
 from gfe_geom.geometry.target import describe
 from gfe_geom.interpolation.base import Jet, Need, to_points
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.lazy import cached_property
+from gfe_geom.runtime.threads import in_order
 from gfe_geom.spaces.batches import Batch, point_batches
 from gfe_geom.spaces.locate import INSIDE
 from gfe_geom.spaces.variations import TestSpace
@@ -90,7 +90,7 @@ class GFEFunction:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this function and its space to a file that `load` reads."""
-        from gfe_geom.io.archive import save
+        from gfe_geom.archive import save
 
         save(self, path)
 

@@ -6,8 +6,8 @@ from itertools import accumulate
 import numpy as np
 from scipy.spatial import KDTree
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array, Basis
+from gfe_geom.runtime.aliases import Array, Basis
+from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.elements import check_basis, facet_vertices
 from gfe_geom.spaces.locate import Locator
 from gfe_geom.spaces.part import Part

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from gfe_geom._typing import Array
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.part import Part
 
 INSIDE = 1e-9  # how far outside its reference cell a point may lie

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from skfem.assembly import Dofs
 
-from gfe_geom._typing import Array, Element
+from gfe_geom.runtime.aliases import Array, Element
 from gfe_geom.spaces.elements import facet_nodes, vertex_weights
 from gfe_geom.spaces.grid import Facets, Grid, row_keys
 

@@ -3,8 +3,8 @@
 import numpy as np
 from skfem.mapping import MappingAffine
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array, Basis
+from gfe_geom.runtime.aliases import Array, Basis
+from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.elements import shape_functions
 
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from gfe_geom._jit import kernel
-from gfe_geom._threads import in_order
-from gfe_geom._typing import Array, Sparse
+from gfe_geom.runtime.aliases import Array, Sparse
+from gfe_geom.runtime.jit import kernel
+from gfe_geom.runtime.threads import in_order
 from gfe_geom.spaces.numbering import Layout
 
 _ROWS_AT_ONCE = 16384

@@ -5,7 +5,7 @@ import skfem
 from skfem.quadrature import get_quadrature
 from skfem.refdom import RefLine, RefTet, RefTri, RefWedge
 
-from gfe_geom._typing import Array, Basis
+from gfe_geom.runtime.aliases import Array, Basis
 
 
 def quadrature(refdom: type, degree: int) -> tuple[Array, Array]:

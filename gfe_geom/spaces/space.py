@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._quiet import quiet_skfem
-from gfe_geom._typing import Array, Basis, Element, Manifold, Mesh
 from gfe_geom.geometry.base import Geometry
 from gfe_geom.geometry.power import PowerManifold
 from gfe_geom.geometry.target import Target, describe
 from gfe_geom.interpolation.base import Rule
 from gfe_geom.interpolation.rules import Interpolation, rule_for
+from gfe_geom.runtime.aliases import Array, Basis, Element, Manifold, Mesh
+from gfe_geom.runtime.lazy import cached_property
+from gfe_geom.runtime.quiet import quiet_skfem
 from gfe_geom.spaces import batches
 from gfe_geom.spaces.batches import Batch
 from gfe_geom.spaces.elements import lagrange_basis, lagrange_element

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gfe_geom._lazy import cached_property
-from gfe_geom._typing import Array
 from gfe_geom.interpolation.base import Jet, Need
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.batches import Batch
 
 if TYPE_CHECKING:

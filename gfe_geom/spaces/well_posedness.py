@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.exceptions import IllPosedError, PointError
 from gfe_geom.geometry.base import Geometry
 from gfe_geom.interpolation.base import Need
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import cell_batches
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.quadrature import quadrature

@@ -1,12 +1,11 @@
-import model_oracles as oracles
-import model_problems as problems
 import numpy as np
 import pytest
-from model_problems import line, rod, tip
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import gfe_geom as gfe
+from validation import oracles, problems
+from validation.problems import line, rod, tip
 
 
 def loaded(model, load):

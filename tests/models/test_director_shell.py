@@ -1,5 +1,3 @@
-import model_oracles as oracles
-import model_problems as problems
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +6,7 @@ from skfem import MeshQuad, MeshTri, MeshTri2
 
 import gfe_geom as gfe
 from gfe_geom.models import DirectorShell
+from validation import oracles, problems
 
 STRIPS = [(MeshQuad, 12), (MeshTri, 6)]
 

@@ -1,14 +1,13 @@
-import model_oracles as oracles
-import model_problems as problems
 import numpy as np
 import pytest
 import skfem
 from geomstats.geometry.hypersphere import Hypersphere
-from model_problems import ANISOTROPY, DMI, EXCHANGE, GAMMA, SATURATION, WIDTH, magnet
 from numpy.testing import assert_allclose
 from scipy.constants import mu_0
 
 import gfe_geom as gfe
+from validation import oracles, problems
+from validation.problems import ANISOTROPY, DMI, EXCHANGE, GAMMA, SATURATION, WIDTH, magnet
 
 
 def uniform(mesh, m):

@@ -5,10 +5,10 @@ from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.spd_matrices import SPDMatrices
-from model_problems import line, magnet, rod, strip, wall
 
 import gfe_geom as gfe
 from gfe_geom.models import DirectorShell, OseenFrank, Smoothing
+from validation.problems import line, magnet, rod, strip, wall
 
 LINE, SQUARE = line(1), skfem.MeshTri()
 ROD, SHELL = rod(LINE, 1, 1, 1, 1), strip(skfem.MeshQuad, 1)

@@ -1,14 +1,14 @@
-import model_problems as problems
 import numpy as np
 import pytest
 import skfem
 from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hypersphere import Hypersphere
-from model_problems import projectors
 from scipy.optimize import minimize_scalar
 
 import gfe_geom as gfe
 from gfe_geom.models import OseenFrank
+from validation import problems
+from validation.problems import projectors
 
 SPLAY, TWIST, BEND = 6e-12, 3e-12, 10e-12
 NEMATIC = OseenFrank(splay=SPLAY, twist=TWIST, bend=BEND)

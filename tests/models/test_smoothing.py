@@ -1,4 +1,3 @@
-import model_problems as problems
 import numpy as np
 import pytest
 from geomstats.geometry.euclidean import Euclidean
@@ -12,6 +11,7 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
 import gfe_geom as gfe
 from gfe_geom.models import Smoothing
+from validation import problems
 
 GEODESICS = {
     "flat": (Euclidean(2), [0, 0], [0.5, 0.2]),

@@ -2,9 +2,9 @@ import autograd.numpy as anp
 import numpy as np
 import pytest
 from geomstats.geometry.euclidean import Euclidean
-from model_problems import line
 
 import gfe_geom as gfe
+from validation.problems import line
 
 
 def scalar(value):

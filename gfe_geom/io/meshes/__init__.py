@@ -16,7 +16,7 @@ import numpy as np
 import skfem
 from meshio._exceptions import CorruptionError, ReadError
 
-from gfe_geom._quiet import quiet_skfem
+from gfe_geom.runtime.quiet import quiet_skfem
 
 from . import inp, medit, msh, vtk, vtu, xdmf
 from .build import build

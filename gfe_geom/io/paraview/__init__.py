@@ -8,9 +8,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from gfe_geom._typing import Array
-from gfe_geom.io.atomic import replacing
 from gfe_geom.io.paraview.vtu import escaped, write_vtu
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.atomic import replacing
 from gfe_geom.solvers.evolve import read_sequence
 from gfe_geom.spaces.space import GFESpace
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from skfem.refdom import RefHex, RefLine, RefQuad, RefTet, RefTri, RefWedge
 
-from gfe_geom._typing import Array, Element
+from gfe_geom.runtime.aliases import Array, Element
 from gfe_geom.spaces.elements import shape_functions
 
 # meshio's names for order 1, order 2 and all higher orders.

@@ -5,15 +5,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gfe_geom._typing import Array
 from gfe_geom.interpolation.base import Need, to_points
 from gfe_geom.io.paraview.cells import cell_type, lattice, mirrored, order_of
-from gfe_geom.io.reference import find_rows
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import Batch, point_batches
 from gfe_geom.spaces.elements import shape_functions, vertex_weights
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.grid import Grid, row_keys
 from gfe_geom.spaces.numbering import Layout
+from gfe_geom.spaces.reference import find_rows
 from gfe_geom.spaces.space import GFESpace
 from gfe_geom.spaces.variations import TestFunction, variation
 

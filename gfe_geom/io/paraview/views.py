@@ -12,8 +12,8 @@ from geomstats.geometry.special_orthogonal import (
 from geomstats.geometry.stiefel import Stiefel
 from scipy.spatial.transform import Rotation
 
-from gfe_geom._typing import Array, Manifold
 from gfe_geom.geometry.target import Target
+from gfe_geom.runtime.aliases import Array, Manifold
 
 Named = Iterator[tuple[str, Array]]
 

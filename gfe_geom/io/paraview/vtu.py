@@ -8,10 +8,10 @@ from typing import Any
 import meshio
 import numpy as np
 
-from gfe_geom._typing import Array
-from gfe_geom.io.atomic import replacing
 from gfe_geom.io.paraview.samples import Samples, same_cells
 from gfe_geom.io.paraview.views import Named, components, leaf_names, views
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.atomic import replacing
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.space import GFESpace
 from gfe_geom.spaces.variations import TestFunction

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom._quiet import quiet_skfem
-from gfe_geom._typing import Array, Element, Manifold
+from gfe_geom.archive import container, manifolds, parts
+from gfe_geom.archive.container import Reader, Record, Refused, require
 from gfe_geom.geometry.target import Target, describe
 from gfe_geom.interpolation.rules import Interpolation
-from gfe_geom.io.archive import container, manifolds, parts
-from gfe_geom.io.archive.container import Reader, Record, Refused, require
+from gfe_geom.runtime.aliases import Array, Element, Manifold
+from gfe_geom.runtime.quiet import quiet_skfem
 from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.space import GFESpace, _as_list, _for_each_leaf
 

@@ -4,7 +4,7 @@ A kernel's arrays end in a *lane* axis ``l`` of independent points. Loops over l
 so they become SIMD instructions, and one compilation serves every dimension and element.
 
 numba notices changes only in a cached function's own file, so a kernel calls kernels of its own
-file alone, and those of `_lanes`.
+file alone, and those of `lanes`.
 """
 
 from collections.abc import Callable

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from gfe_geom.io.meshes import read_mesh
 
-MESHES = Path(__file__).parent / "meshes"
+MESHES = Path(__file__).parent / "files"
 
 # The arc has four cells. A parabola through three of its points adds 2/3 chord × height to each.
 ANGLE = np.pi / 8

@@ -22,8 +22,8 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from geomstats.geometry.stiefel import Stiefel
 
 import gfe_geom as gfe
-from gfe_geom.io.archive.manifolds import build, recipe_of
-from gfe_geom.io.archive.table import MANIFOLDS, METRICS
+from gfe_geom.archive.manifolds import build, recipe_of
+from gfe_geom.archive.table import MANIFOLDS, METRICS
 
 
 def scaled(manifold, *scales):

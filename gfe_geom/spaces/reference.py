@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gfe_geom._typing import Array
+from gfe_geom.runtime.aliases import Array
 
 
 def find_rows(wanted: Array, among: Array) -> Array:

@@ -11,11 +11,11 @@ import numpy as np
 import skfem
 from skfem.generic_utils import OrientedBoundary
 
-from gfe_geom._typing import Array, Basis, Element, Mesh
-from gfe_geom.io.archive.container import Reader, Record, Refused, require
-from gfe_geom.io.reference import find_rows
+from gfe_geom.archive.container import Reader, Record, Refused, require
+from gfe_geom.runtime.aliases import Array, Basis, Element, Mesh
 from gfe_geom.spaces.elements import LAGRANGE, facet_vertices
 from gfe_geom.spaces.part import Part
+from gfe_geom.spaces.reference import find_rows
 
 
 class Cell(NamedTuple):

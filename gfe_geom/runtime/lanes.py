@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gfe_geom._jit import kernel
-from gfe_geom._typing import Array
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.jit import kernel
 
 
 @kernel

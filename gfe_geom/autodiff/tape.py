@@ -11,9 +11,9 @@ from autograd.core import add_outgrads
 from autograd.tracer import isbox, new_box, trace_stack
 from autograd.util import toposort
 
-from gfe_geom._threads import tracing
-from gfe_geom._typing import Traced
-from gfe_geom._vjps import Node
+from gfe_geom.autodiff.vjps import Node
+from gfe_geom.runtime.aliases import Traced
+from gfe_geom.runtime.threads import tracing
 
 
 class Tape:

@@ -13,9 +13,9 @@ from geomstats.geometry.complex_manifold import ComplexManifold
 from geomstats.geometry.manifold import Manifold as GeomstatsManifold
 from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 
-from gfe_geom._typing import Manifold
-from gfe_geom.io.archive.container import Record, Refused, require
-from gfe_geom.io.archive.table import MANIFOLDS, METRICS, Entry
+from gfe_geom.archive.container import Record, Refused, require
+from gfe_geom.archive.table import MANIFOLDS, METRICS, Entry
+from gfe_geom.runtime.aliases import Manifold
 
 _CACHES = {"_basis", "result_"}  # geomstats fills these during use
 

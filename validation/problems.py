@@ -1,16 +1,16 @@
-"""The problems of docs/validation.md, for the tests and for benchmarks/validation.py."""
+"""The problems of docs/validation.md, defined once for its tables and for the tests."""
 
 import numpy as np
 import skfem
 from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.spd_matrices import SPDMatrices
-from model_oracles import radial_skyrmion
 from scipy.constants import mu_0
 from scipy.optimize import brentq
 
 import gfe_geom as gfe
 from gfe_geom.models import CosseratRod, DirectorShell, Micromagnetics, OseenFrank, Smoothing
+from validation.oracles import radial_skyrmion
 
 DUNE_ENERGY = 162852.7265417
 BEND_TIPS = {300: (22.33, 58.84, 40.08), 600: (15.79, 47.23, 53.37)}

@@ -9,7 +9,7 @@ from autograd.core import SparseObject, VJPNode, vspace
 from autograd.extend import defvjp, primitive
 from autograd.tracer import notrace_primitives
 
-from gfe_geom._typing import Array, Traced
+from gfe_geom.runtime.aliases import Array, Traced
 
 Backward = Callable[[Traced], Traced] | None
 

@@ -9,8 +9,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from gfe_geom._typing import Array
-from gfe_geom.io.atomic import replacing
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.atomic import replacing
 
 FORMAT, VERSION = "gfe_geom function", 1
 Record = dict[str, Any]

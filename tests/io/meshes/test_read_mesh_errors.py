@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from gfe_geom.io.meshes import read_mesh
 
-MESHES = Path(__file__).parent / "meshes"
+MESHES = Path(__file__).parent / "files"
 SAMPLES = [f"plate1-{end}" for end in ("22.msh", "22b.msh", "41.msh", "41b.msh", "binary.vtk")]
 SAMPLES += ["plate1-text.vtk", "hex8-gmsh.mesh", "hex8-gmsh.inp", "a.vtu", "a.xdmf", "a.meshb"]
 SQUARE = [[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]

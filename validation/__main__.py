@@ -1,17 +1,11 @@
 """Print the tables of docs/validation.md: the tests' problems, on finer meshes."""
 
-import sys
-from pathlib import Path
-
 import numpy as np
 from scipy.spatial.transform import Rotation
 from skfem import MeshQuad, MeshTri
 
 import gfe_geom as gfe
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "models"))
-import model_oracles as oracles
-import model_problems as problems
+from validation import oracles, problems
 
 ODE = "ODE"
 FORMULA = "Closed form"

@@ -1,0 +1,1 @@
+"""Derivatives by autograd: one trace for many backward passes."""

@@ -1,0 +1,1 @@
+"""Published and closed-form problems, for the tests and for `python -m validation`."""
