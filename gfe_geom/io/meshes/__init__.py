@@ -7,6 +7,7 @@ the meshes. ``meshio.read`` is never called, since it prints and exits on a bad 
 
 import lzma
 import os
+import warnings
 import zlib
 from collections.abc import Callable
 from numbers import Real
@@ -96,6 +97,8 @@ def read_mesh(
     except Unusable as error:
         message = " ".join(f"Cannot read {file}: {error}.".splitlines())
         raise ValueError(message) from error.__cause__
+    for note in raw.notes:
+        warnings.warn(f"{file}: {note}", UserWarning, stacklevel=2)
     return meshes[0] if len(meshes) == 1 else meshes
 
 

@@ -106,12 +106,18 @@ class RawMesh:
         The rows count through `cells(kind)`. A name may occur many times.
     node_sets : dict
         Indices into `points`, by name.
+    unused_arrays : list of str
+        The integer cell arrays that `tags=` could have named.
+    notes : list of str
+        Sentences that `read_mesh` turns into warnings.
     """
 
     def __init__(self) -> None:
         self.points = np.empty((0, 3))
         self.groups: list[tuple[str, str, np.ndarray]] = []
         self.node_sets: dict[str, np.ndarray] = {}
+        self.unused_arrays: list[str] = []
+        self.notes: list[str] = []
         self.counts: dict[str, int] = {}
         self._blocks: dict[str, list[np.ndarray]] = defaultdict(list)
 
