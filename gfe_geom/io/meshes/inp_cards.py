@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from .source import Limit, Unusable, beside, numbers, unix_lines, without_mark
+from .cursor import integers, line_lengths
+from .source import Limit, Unusable, beside, decode_name, numbers, unix_lines, without_mark
 
 _COMMENT = re.compile(rb"\n[ \t]*\*\*[^\n]*")
 _INCLUDE = re.compile(rb"\n[ \t]*\*[ \t]*include[ \t]*,[ \t]*input[ \t]*=([^\n]*)", re.IGNORECASE)
@@ -25,10 +25,26 @@ class Card(NamedTuple):
     options: dict[str, bytes]
     data: bytes
 
+    def option(self, name: str) -> bytes:
+        """Return an option that the keyword cannot do without."""
+        if not self.options.get(name):
+            raise Unusable(f"a *{self.keyword} line lacks its option {name}=")
+        return self.options[name]
+
+    def rows(self, whole: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the numbers of the data, and how many each line has. An empty field is 0."""
+        text = re.sub(rb",[, \t]*\n", b"\n", self.data + b"\n")
+        text = re.sub(rb"([,\n])(?=[ \t]*,)", rb"\g<1>0", text)
+        words = text.replace(b",", b" ")
+        values, lengths = (integers if whole else numbers)(words), line_lengths(words)
+        if not len(values) == lengths.sum() == text.count(b",") + len(lengths):
+            raise Unusable(f"the numbers of a *{self.keyword} must be separated by commas")
+        return values, lengths
+
 
 def fields(line: bytes) -> list[bytes]:
     """Split at the commas outside quotes."""
-    return [field.strip().strip(b'"') for field in _FIELD.findall(line) if field.strip()]
+    return [field.strip().replace(b'"', b"") for field in _FIELD.findall(line) if field.strip()]
 
 
 def _key(word: bytes) -> str:
@@ -46,7 +62,7 @@ def _expanded(data: bytes, path: Path, limit: Limit) -> bytes:
         if includes > _MAX_INCLUDES:
             raise Unusable(f"it includes itself, or more than {_MAX_INCLUDES} files")
         for name, after in zip(pieces[-2::-2], pieces[:0:-2], strict=True):
-            other = beside(source, fields(name)[0].decode())
+            other = beside(source, decode_name(b"".join(fields(name)[:1])))
             pending += [(after, source), (without_mark(limit.read(other)), other)]
     return b"".join(done)
 
@@ -59,48 +75,33 @@ def cards(data: bytes, path: Path, limit: Limit) -> Iterator[Card]:
         pairs = (option.partition(b"=") for option in rest)
         options = {_key(name): value.strip().strip(b'"') for name, _, value in pairs}
         if "INPUT" in options and _key(first) in ("NODE", "ELEMENT"):
-            other = beside(path, options["INPUT"].decode())
+            other = beside(path, decode_name(options["INPUT"]))
             body = _expanded(without_mark(limit.read(other)), other, limit)
         yield Card(_key(first), options, body)
 
 
-def meshed_part(deck: list[Card]) -> tuple[list[Card], list[Card], Card | None]:
-    """Return the cards of the one meshed part, the assembly's cards about it, and its instance."""
+def instances(deck: list[Card]) -> tuple[list[tuple[bytes, list[Card]]], list[Card]]:
+    """Return the name and cards of each meshed instance, and the cards outside all of them.
+
+    An instance has its part's cards and then its own. Without any, each meshed part counts once.
+    """
     parts: dict[bytes, list[Card]] = {}
+    placed: list[tuple[bytes, list[Card]]] = []
     outside: list[Card] = []
     target = outside
     for card in deck:
-        if card.keyword in ("PART", "INSTANCE"):
-            name = card.options["NAME" if card.keyword == "PART" else "PART"]
-            target = parts.setdefault(name.upper(), [])
+        if card.keyword == "PART":
+            target = parts.setdefault(card.option("NAME").upper(), [])
+        elif card.keyword == "INSTANCE":
+            target = []
+            placed.append((card.option("NAME"), target))
         elif card.keyword in ("ENDPART", "ENDINSTANCE"):
             target = outside
         target.append(card)
     if target is not outside:
         raise Unusable("it is truncated: a part or instance has no end")
-    meshed = [part for part in parts.values() if any(c.keyword == "ELEMENT" for c in part)]
-    if not meshed:
-        return outside, [], None
-    instances = [card for part in meshed for card in part if card.keyword == "INSTANCE"]
-    if len(meshed) > 1 or len(instances) > 1:
-        raise Unusable("it has several meshed parts or instances; merge them into one")
-    instance = instances[0] if instances else None
-    label = instance.options["NAME"].upper() if instance else None
-    about = [
-        card
-        for card in outside
-        if card.keyword == "SURFACE" or card.options.get("INSTANCE", b"").upper() == label
-    ]
-    return meshed[0], about, instance
-
-
-def placed(points: np.ndarray, instance: Card) -> np.ndarray:
-    """Apply an instance's translation, then its rotation in degrees about the line from a to b."""
-    lines = [numbers(line.replace(b",", b" ")) for line in instance.data.strip().splitlines()]
-    lines = [line for line in lines if len(line)]
-    if lines:
-        points = points + np.pad(lines[0], (0, 3 - len(lines[0])))
-    if len(lines) > 1 and lines[1][6]:
-        a, b, angle = lines[1][:3], lines[1][3:6], np.radians(lines[1][6])
-        points = a + Rotation.from_rotvec(angle * (b - a) / np.linalg.norm(b - a)).apply(points - a)
-    return points
+    placed = [(name, parts.get(own[0].option("PART").upper(), []) + own) for name, own in placed]
+    for found in (placed, [(own[0].option("NAME"), own) for own in parts.values()]):
+        if meshed := [item for item in found if any(c.keyword == "ELEMENT" for c in item[1])]:
+            return meshed, outside
+    return [(b"", outside)], []

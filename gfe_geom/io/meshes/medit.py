@@ -1,105 +1,104 @@
-"""Medit's format: meshio reads the vertices, and the cells of order 1."""
+"""Medit's format, as text and binary: https://github.com/LoicMarechal/libMeshb."""
 
 import re
 from pathlib import Path
 
-import meshio
-import numpy as np
-from meshio.medit import _medit
-from numpy.lib.recfunctions import structured_to_unstructured
-from numpy.typing import DTypeLike
-
-from .guard import Stream, guarded
+from .cursor import Cursor, integers
 from .raw import RawMesh, node_count
-from .source import Limit, Unusable, unix_lines, whole
+from .source import TRUNCATED, Limit, Unusable, numbers, unix_lines
 
-_LINEAR = {b"edges", b"triangles", b"quadrilaterals", b"tetrahedra", b"prisms", b"hexahedra"}
-_SYNONYMS = {b"pentahedra": b"prisms", b"hexaedra": b"hexahedra"}
-_QUADRATIC = {
-    b"edgesp2": "line3",
-    b"trianglesp2": "triangle6",
-    b"quadrilateralsq2": "quad9",
-    b"tetrahedrap2": "tetra10",
+_KINDS = {
+    "edges": "line",
+    "triangles": "triangle",
+    "quadrilaterals": "quad",
+    "tetrahedra": "tetra",
+    "prisms": "wedge",
+    "pentahedra": "wedge",
+    "hexahedra": "hexahedron",
+    "hexaedra": "hexahedron",
+    "edgesp2": "line3",
+    "trianglesp2": "triangle6",
+    "quadrilateralsq2": "quad9",
+    "tetrahedrap2": "tetra10",
 }
-_ANY_CELLS = re.compile(
-    rb"(%b|pyramids|polygons|polyhedra)([pq]\d)?(ordering)?" % b"|".join(_LINEAR)
-)
-_KEYWORD = re.compile(rb"(?<!\S)(?!(?:nan|inf)\s)([a-z]\w*)", re.IGNORECASE)
+_ANY_CELLS = re.compile(rf"({'|'.join(_KINDS)}|pyramids|polygons|polyhedra)([pq]\d)?(ordering)?")
+_KEYWORD = re.compile(rb"\s(?!(?:nan|inf)\s)([a-z]\w*)", re.IGNORECASE)
+
+# The numbers that stand for keywords in a binary file.
+_DIMENSION, _VERTICES, _END, _LISTS = 3, 4, 54, range(13, 19)
+_CELLS = {
+    **{5: "edges", 6: "triangles", 7: "quadrilaterals", 8: "tetrahedra", 9: "prisms"},
+    **{10: "hexahedra", 24: "trianglesp2", 25: "edgesp2", 27: "quadrilateralsq2"},
+    **{30: "tetrahedrap2", 33: "hexahedraq2", 46: "polyhedra", 47: "polygons", 49: "pyramids"},
+    **dict.fromkeys([*range(86, 94), *range(96, 104)], "of a higher order"),
+    **dict.fromkeys(range(127, 155), "with their own order of nodes"),
+}
 
 
 def read(data: bytes, path: Path, limit: Limit) -> RawMesh:
     """Read a ``.mesh`` or ``.meshb`` file."""
-    mesh = RawMesh()
     binary = data[:4] in (b"\1\0\0\0", b"\0\0\0\1")
-    result = (_read_binary if binary else _read_text)(data, limit, mesh)
-    mesh.points = result.points if result.points.ndim else mesh.points
-    for block, tags in zip(result.cells, result.cell_data["medit:ref"], strict=True):
-        mesh.tag(block.type, mesh.add(block.type, whole(block.data)), whole(tags), {})
+    return (_read_binary if binary else _read_text)(data, limit)
+
+
+def _read_vertices(mesh: RawMesh, cursor: Cursor, dim: int, real: str, integer: str) -> None:
+    if dim not in (1, 2, 3):
+        raise Unusable("it needs a Dimension of 1, 2 or 3 before its Vertices")
+    # The reference number is not used, and need not be whole in text.
+    mesh.points, _ = cursor.table(cursor.count(integer), (real, dim), (f"f{integer[1]}", 1))
+
+
+def _read_cells(mesh: RawMesh, cursor: Cursor, keyword: str, integer: str) -> None:
+    if count := cursor.count(integer):
+        kind = _KINDS.get(keyword, keyword)
+        nodes, tags = cursor.table(count, (integer, node_count(kind)), (integer, 1))
+        mesh.tag(kind, mesh.add(kind, nodes - 1), tags.ravel(), {})
+
+
+def _read_text(data: bytes, limit: Limit) -> RawMesh:
+    pieces = _KEYWORD.split(b" " + re.sub(rb'#[^\n]*|"[^"\n]*"', b"", unix_lines(data)))
+    keywords = [word.decode().lower() for word in pieces[1::2]]
+    if not {"meshversionformatted", "dimension"} & set(keywords) or pieces[0].startswith(b" MFEM"):
+        raise Unusable("it lacks the keyword MeshVersionFormatted, so it is not in Medit's format")
+    if "end" not in keywords and not pieces[-1].strip():
+        raise Unusable(f"{TRUNCATED}: it ends in the keyword {keywords[-1][:40]!r}")
+    mesh, dim = RawMesh(), 0
+    for keyword, body in zip(keywords, pieces[2::2], strict=True):
+        if keyword == "end":
+            break
+        if keyword == "dimension":
+            dim = Cursor(integers(body), "numbers", limit).count()
+        elif keyword == "vertices":
+            cursor = Cursor(numbers(body), keyword, limit)
+            _read_vertices(mesh, cursor, dim, "f8", "i4")
+            cursor.finish()
+        elif _ANY_CELLS.fullmatch(keyword):
+            cursor = Cursor(integers(body), keyword, limit)
+            _read_cells(mesh, cursor, keyword, "i4")
+            cursor.finish()
     return mesh
 
 
-def _add_skipped(mesh: RawMesh, key: bytes, values: np.ndarray) -> None:
-    """Add cells of order 2, which meshio drops, and refuse any other cells that it does."""
-    if values.size:
-        kind = _QUADRATIC.get(key, key.decode())
-        table = whole(values).reshape(-1, node_count(kind) + 1)
-        mesh.tag(kind, mesh.add(kind, table[:, :-1] - 1), table[:, -1], {})
-
-
-def _read_text(data: bytes, limit: Limit, mesh: RawMesh) -> meshio.Mesh:
-    """meshio needs keywords that it knows, capitalised, and each count on a line of its own."""
-    words = _KEYWORD.split(re.sub(rb'#[^\n]*|"[^"\n]*"', b"", unix_lines(data)))
-    keys = [_SYNONYMS.get(word.lower(), word.lower()) for word in words[1::2]]
-    if b"meshversionformatted" not in keys:
-        raise Unusable("it lacks the keyword MeshVersionFormatted, so it is not in Medit's format")
-    if b"end" not in keys:
-        raise Unusable("it lacks the keyword End, so it may be truncated; add End if it is whole")
-    lines = [b"MeshVersionFormatted 2"]  # the version does not matter to text
-    for key, body in zip(keys[: keys.index(b"end")], words[2::2], strict=False):
-        if key in _LINEAR or key in (b"dimension", b"vertices"):
-            lines += [key.capitalize(), *body.split(maxsplit=1)]
-        elif _ANY_CELLS.fullmatch(key):
-            stream = Stream(body, limit, text=True)
-            if count := stream.integer("i4"):
-                width = 1 + node_count(_QUADRATIC.get(key, key.decode()))
-                _add_skipped(mesh, key, stream.take(count * width, "i4"))
-            stream.finish("cells")
-    return guarded(_medit).read_ascii_buffer(_Text(b"\n".join(lines), limit, text=True))
-
-
-def _read_binary(data: bytes, limit: Limit, mesh: RawMesh) -> meshio.Mesh:
-    """meshio reads a table that it does not know, and then warns that it skips it."""
-
-    def skipped(warning: str) -> None:
-        key = warning.partition("Gmf")[2].split()[0].lower().encode()
-        if _ANY_CELLS.fullmatch(key):
-            _add_skipped(mesh, key, structured_to_unstructured(stream.last))
-
-    stream = _Binary(data, limit, text=False)
-    try:
-        return guarded(_medit, warn=skipped).read_binary_buffer(stream)
-    except meshio.ReadError as error:
-        raise Unusable(
-            f"it is damaged, or holds more than a mesh ({error}); save the mesh alone, or as text"
-        ) from None
-
-
-class _Text(Stream):
-    """Gives lines as text, and names surplus numbers, of which meshio's error says nothing."""
-
-    def readline(self, size: int | None = -1) -> str:  # type: ignore[override]
-        return super().readline().decode(errors="replace")
-
-    def take(self, count: int, dtype: DTypeLike) -> np.ndarray:
-        values = super().take(count, dtype)
-        if self.tell() < len(self.data) and not _KEYWORD.match(self.data, self.tell()):
-            self.finish("vertices or cells")
-        return values
-
-
-class _Binary(Stream):
-    """Keeps the last table, which meshio may be about to skip."""
-
-    def take(self, count: int, dtype: DTypeLike) -> np.ndarray:
-        self.last = super().take(count, dtype)
-        return self.last
+def _read_binary(data: bytes, limit: Limit) -> RawMesh:
+    """Each keyword is followed by the position of the next, so any table can be skipped."""
+    cursor = Cursor(data, "numbers", limit, "<" if data[0] else ">")
+    _, version = cursor.take(2, "i4")
+    if version not in (1, 2, 3, 4):
+        raise Unusable(f"Medit's binary version {version} is unsupported; save it as text")
+    real, integer = "f4" if version == 1 else "f8", "i8" if version == 4 else "i4"
+    mesh, dim = RawMesh(), 0
+    while (keyword := cursor.count()) != _END:
+        following = cursor.count("i8" if version > 2 else "i4")
+        if keyword == _DIMENSION:
+            dim = cursor.count()
+        elif keyword == _VERTICES:
+            _read_vertices(mesh, cursor, dim, real, integer)
+        elif keyword in _CELLS:
+            _read_cells(mesh, cursor, _CELLS[keyword], integer)
+        elif keyword in _LISTS:
+            cursor.table(cursor.count(integer), (integer, 1))
+        elif following >= cursor.position:
+            cursor.position = following
+        else:
+            raise Unusable(f"it does not say where its table {keyword} ends; save the mesh alone")
+    return mesh

@@ -1,230 +1,208 @@
-"""Gmsh's formats 2 and 4.1: meshio reads the sections of nodes and of elements.
+"""Gmsh's formats, as text and binary: https://gmsh.info/doc/texinfo/gmsh.html#MSH-file-format."""
 
-It is given one section at a time, since of a whole file it loses groups, and fails on sections
-that a mesh does not need.
-"""
-
-import re
 from pathlib import Path
-from types import ModuleType, SimpleNamespace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from meshio.gmsh import _gmsh22, _gmsh41, gmsh_to_meshio_type
-from numpy.typing import DTypeLike
 
-from .guard import Lookup, Stream, guarded
-from .raw import Numbering, RawMesh, node_count
-from .source import TRUNCATED, ByteOrder, Limit, Unusable, decode_name, numbers, unix_lines, whole
+from .cursor import line_lengths, starts
+from .msh_sections import Sections
+from .raw import KINDS, Numbering, RawMesh, by_value, node_count
+from .source import TRUNCATED, Limit, Unusable
 
-_HEADER = re.compile(rb"\$MeshFormat\s+(\S+)[ \t]+([01])[ \t]+([48])[ \t]*(?:\r\n|\r|\n)")
-_SECTION = re.compile(rb"\$(\w+)[ \t]*\r?\n")
-_BLANK_LINES = re.compile(rb"\n\s*\n")
-_NAME = re.compile(rb"\s*(\d)\s+(-?\d+)\s+(.*)")
+_TYPES = {
+    **{1: "line", 2: "triangle", 3: "quad", 4: "tetra", 5: "hexahedron", 6: "wedge", 7: "pyramid"},
+    **{8: "line3", 9: "triangle6", 10: "quad9", 11: "tetra10", 12: "hexahedron27", 13: "wedge18"},
+    **{14: "pyramid14", 15: "vertex", 16: "quad8", 17: "hexahedron20", 18: "wedge15"},
+}
+_HEXAHEDRON20 = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
+_VTK_ORDERS = {
+    "tetra10": [*range(8), 9, 8],
+    "hexahedron20": _HEXAHEDRON20,
+    "hexahedron27": [*_HEXAHEDRON20, 22, 23, 21, 24, 20, 25, 26],
+}
+_ENTITIES = ("point", "curve", "surface", "volume")
+_ONLY_GROUPS = (
+    "Gmsh saves only the cells of physical groups, once there is any; put the whole domain in "
+    "one, or set Mesh.SaveAll=1 in format 4.1"
+)
+
+Key = tuple[int, int]  # the dimension and number of an entity
+
+
+class _Entity(NamedTuple):
+    """A piece of the geometry, or the share that a partition has of its `parent`."""
+
+    groups: list[int]
+    parent: Key
 
 
 def read(data: bytes, path: Path, limit: Limit) -> RawMesh:
     """Read a ``.msh`` file."""
-    header = _HEADER.search(data)
-    if header is None:
-        raise Unusable("it has no complete $MeshFormat header of Gmsh's format 2.2 or 4.1")
-    version = header[1].decode(errors="replace")
-    if version != "4.1" and version.split(".")[0] != "2":
-        raise Unusable(f"Gmsh's format {version[:9]!r} is unsupported; save it as 4.1 or 2.2")
-    file = _File(data, header, limit)
-    if version == "4.1":
-        file.read_4()
-    else:
-        file.read_2()
-    return file.mesh
-
-
-def _sections(data: bytes) -> dict[str, bytes]:
-    sections: dict[str, bytes] = {}
-    position = 0
-    while start := _SECTION.search(data, position):
-        name = start[1].decode()
-        end = data.find(b"$End" + start[1], start.end())
-        if end < 0:
-            raise Unusable(f"{TRUNCATED}: ${name[:40]} has no end")
-        body = data[start.end() : end]
-        if sections.setdefault(name, body) != body and name in ("Nodes", "Elements"):
-            raise Unusable(f"it has several ${name} sections; save one mesh in each file")
-        position = end + len(name) + 4
-    if data[position:].lstrip().startswith(b"$"):
-        raise Unusable(f"{TRUNCATED}: it ends in the title of a section")
-    return sections
+    file, mesh = Sections(data, limit), RawMesh()
+    (_read_blocks if file.version >= 4 else _read_lists)(file, mesh)
+    return mesh
 
 
 def _kind(code: int) -> str:
-    return gmsh_to_meshio_type.get(code, f"Gmsh type {code}")
+    return _TYPES.get(code) or f"Gmsh type {code}"
 
 
-def _reader(module: ModuleType) -> Any:
-    return guarded(
-        module,
-        _gmsh_to_meshio_type=Lookup(_kind),
-        num_nodes_per_cell=Lookup(node_count),
-        _fast_forward_to_end_block=lambda stream, name: stream.finish(name.lower()),
-    )
+def _add(mesh: RawMesh, kind: str, nodes: np.ndarray) -> np.ndarray:
+    return mesh.add(kind, nodes[:, _VTK_ORDERS.get(kind, slice(None))])
 
 
-def _without_gaps(section: bytes, order: ByteOrder) -> tuple[bytes, np.ndarray]:
-    """Number the binary nodes of format 2 from 1, as meshio demands; return the old numbers too."""
-    count, _, body = section.partition(b"\n")
-    records = np.frombuffer(body, f"{order}i4,V24", len(body) // 28).copy()
-    labels, records["f0"] = whole(records["f0"]), np.arange(1, len(records) + 1)
-    return count + b"\n" + records.tobytes() + body[records.nbytes :], labels
+def _read_lists(file: Sections, mesh: RawMesh) -> None:
+    """Read formats 1 and 2, in which each cell has its own type and group."""
+    labels, mesh.points = _listed_nodes(file)
+    find = Numbering(labels.ravel(), "node")
+    values, codes, first_node, groups = (_binary_cells if file.binary else _text_cells)(file)
+    for code, at in sorted(by_value(codes), key=lambda item: item[1][0]):
+        kind = _kind(code)
+        rows = _add(mesh, kind, find(values[first_node[at, None] + np.arange(node_count(kind))]))
+        # The sign of a group is an orientation.
+        mesh.tag(kind, rows, np.abs(groups[at]), file.names, "gmsh:physical")
+    if len(groups) and groups.all() and _is_remnant(mesh):
+        mesh.notes.append(f"A surface or volume seems to be missing. {_ONLY_GROUPS}.")
 
 
-def _stack_uneven(blocks: list[np.ndarray]) -> np.ndarray:
-    """Stack binary cells of format 2, although those next to a partition have further tags."""
-    blocks = [block if block.shape[1] else np.zeros((len(block), 1), int) for block in blocks]
-    width = min(block.shape[1] for block in blocks)
-    return np.concatenate([block[:, :width] for block in blocks])
+def _listed_nodes(file: Sections) -> list[np.ndarray]:
+    parametric = "ParametricNodes" in file.bodies
+    count, cursor = file.counted("ParametricNodes" if parametric else "Nodes")
+    if parametric:  # a node on a curve or surface has one or two more coordinates
+        rows = [[np.empty((0, 1), int), np.empty((0, 3))]]
+        for _ in range(count):
+            *row, entity = cursor.table(1, ("i4", 1), ("f8", 3), ("i4", 2))
+            cursor.take(int(entity[0, 0]) % 3, "f8")
+            rows.append(row)
+        table = [np.concatenate(column) for column in zip(*rows, strict=True)]
+    else:
+        table = cursor.table(count, ("i4", 1), ("f8", 3))
+    cursor.finish()
+    return table
 
 
-class _WithoutParameters(Stream):
-    """The nodes of format 4.1 without their parametric coordinates, which meshio refuses."""
+def _text_cells(file: Sections) -> tuple[np.ndarray, ...]:
+    """Return all numbers, and for each cell its type, where its nodes begin, and its group.
 
-    width = 3
-
-    def take(self, count: int, dtype: DTypeLike) -> np.ndarray:
-        if np.dtype(dtype) == float:
-            return super().take(count // 3 * self.width, dtype).reshape(-1, self.width)[:, :3]
-        values = super().take(count, dtype)
-        if np.dtype(dtype) == "i4":  # dimension, entity, and whether the block is parametric
-            self.width, values[2] = 3 + values[0] * bool(values[2]), 0
-        return values
-
-
-class _WithEmptyBlocks(Stream):
-    """The elements of format 4.1. meshio cannot shape the table of a block that has none."""
-
-    def take(self, count: int, dtype: DTypeLike) -> Any:
-        if count == 0:
-            return SimpleNamespace(reshape=lambda shape: np.empty((0, 28), int))
-        return super().take(count, dtype)
+    A line is "number type k tag_1 … tag_k nodes", and in format 1 "number type tag tag n nodes".
+    """
+    count, cursor = file.counted("Elements")
+    values, lengths = np.asarray(cursor.data), line_lengths(file.bodies["Elements"])[1:]
+    if len(lengths) != count or 1 + lengths.sum() != len(values):
+        raise Unusable(f"{TRUNCATED}: it holds more or fewer cells than it announces")
+    wrong, at = lengths < 4, 1 + starts(lengths)
+    if not wrong.any():
+        codes, tags = values[at + 1], values[at + 2] if file.version >= 2 else 2
+        wrong |= tags < 0
+        for code, own in by_value(codes):
+            wrong[own] |= (lengths - 3 - tags)[own] != node_count(_kind(code))
+    if wrong.any():
+        raise Unusable(f"{TRUNCATED}: cell {values[at[wrong][0]]} has too few or too many nodes")
+    return values, codes, at + 3 + tags, values[at + 2 + (file.version >= 2)] * (tags > 0)
 
 
-class _SparseNodes:
-    """Stands in for meshio's table of node numbers, which is as long as the largest of them."""
+def _binary_cells(file: Sections) -> tuple[np.ndarray, ...]:
+    """Return the same from blocks: "type n k", then n times "number tag_1 … tag_k nodes"."""
+    count, cursor = file.counted("Elements")
+    values = np.frombuffer(cursor.data, file.order + "i4", len(cursor.data) // 4).astype(np.int32)
+    # Gmsh writes a block for each cell, so this loop avoids NumPy's scalars.
+    items, heads, position = values.data, [], 0
+    while count > 0 and position + 3 <= len(items):
+        code, n, tags = items[position : position + 3]
+        if n < 0 or tags < 0:
+            break
+        heads.append(position)
+        position, count = position + 3 + n * (1 + tags + node_count(_kind(code))), count - n
+    if count or position > len(items):
+        raise Unusable(f"{TRUNCATED}: it holds more or fewer cells than it announces")
+    cursor.position = 4 * position
+    cursor.finish()
+    head = np.array(heads, np.int64)
+    codes, counts, ntags = (values[head + i].astype(np.int64) for i in range(3))
+    block = np.repeat(np.arange(len(head)), counts)
+    widths = (np.diff(head, append=position) - 3)[block] // counts[block]
+    at = starts(widths) + 3 * (block + 1)
+    return values, codes[block], at + 1 + ntags[block], values[at + 1] * (ntags[block] > 0)
 
-    def __setitem__(self, labels: np.ndarray, rows: np.ndarray) -> None:
-        self.find = Numbering(labels + 1, "node")
 
-    def __getitem__(self, labels: np.ndarray) -> np.ndarray:
-        return self.find(labels + 1)
+def _is_remnant(mesh: RawMesh) -> bool:
+    """Tell whether the cells look like the boundary of others, in a file without geometry."""
+    dim = max(KINDS[kind][0] for kind in mesh.counts)
+    used = np.zeros((4, len(mesh.points)), bool)
+    for kind in mesh.counts:
+        used[KINDS[kind][0], mesh.cells(kind)] = True
+    extent = np.ptp(mesh.points[used[dim]], axis=0)
+    bent = (extent > 1e-3 * extent.max()).sum() > dim
+    return dim == 0 or bent or (dim > 1 and (used[dim - 1] & ~used[dim]).any())
 
 
-class _File:
-    def __init__(self, data: bytes, header: re.Match[bytes], limit: Limit) -> None:
-        self.text, self.size_t = header[2] == b"0", "u" + header[3].decode()
-        self.order: ByteOrder = ">" if data.startswith(b"\0\0\0\1", header.end()) else "<"
-        self.sections = _sections(_BLANK_LINES.sub(b"\n", unix_lines(data)) if self.text else data)
-        self.limit, self.mesh = limit, RawMesh()
-        self.names = {}
-        for line in self.sections.get("PhysicalNames", b"").strip().splitlines()[1:]:
-            if entry := _NAME.match(line):
-                name = decode_name(entry[3].strip()).removeprefix('"').removesuffix('"')
-                self.names[int(entry[1]), abs(int(entry[2]))] = name
-            elif line.strip():
-                raise Unusable(f"{line[:60]!r} in $PhysicalNames is not 'dimension number name'")
-
-    def open(self, name: str, stream: type[Stream] = Stream) -> Stream:
-        if name not in self.sections:
-            raise Unusable(f"it has no ${name} section, so it is truncated or was never meshed")
-        return stream(self.sections[name], self.limit, self.text, self.order)
-
-    def read_2(self) -> None:
-        if "ParametricNodes" in self.sections:
-            raise Unusable("it has parametric nodes; save it as 4.1 or with Mesh.SaveParametric=0")
-        reader = _reader(_gmsh22)
-        reader.np.vstack = _stack_uneven
-        if not self.text:
-            self.sections["Nodes"], labels = _without_gaps(self.open("Nodes").data, self.order)
-        self.mesh.points, numbered = reader._read_nodes(self.open("Nodes"), self.text)
-        find = Numbering(whole(numbered) if self.text else labels, "node")
-
-        # One level below `_read_cells`, which has a table as long as the largest node number.
-        stream = self.open("Elements")
-        count = int(stream.readline())
-        blocks: list[tuple[str, np.ndarray]] = []
-        tags: dict[str, Any] = {}
-        self.limit.check(8 * count)
-        if self.text:
-            reader.c_int = np.int64
-            reader._read_cells_ascii(stream, blocks, tags, count)
-            # meshio takes a line's last numbers for the nodes, however many the line has.
-            words = sum(sum(map(len, t)) + len(t) * (3 + node_count(k)) for k, t in tags.items())
-            if len(numbers(stream.data[: stream.tell()], np.int64)) != 1 + words:
-                raise Unusable(f"{TRUNCATED}: a cell has too few or too many nodes")
+def _read_blocks(file: Sections, mesh: RawMesh) -> None:
+    """Read format 4, which has blocks of nodes and of cells for each entity of the geometry."""
+    labels, points = [np.empty((0, 1), np.int64)], [mesh.points]
+    for cursor, (dim, _), parametric, count in file.blocks("Nodes"):
+        if dim not in range(4):
+            raise Unusable(f"{TRUNCATED}: a block of nodes has the dimension {dim}")
+        label, x = (file.label, 1), ("f8", 3 + dim * bool(parametric))
+        if file.version == 4:
+            table = cursor.table(count, label, x)
         else:
-            reader._read_cells_binary(stream, blocks, tags, count)
-        stream.finish("cells")
-        for kind, nodes in blocks:
-            self.mesh.add(kind, reader._gmsh_to_meshio_order(kind, find(nodes + 1)))
-        for kind, cells in tags.items():
-            groups = np.abs([own[0] if len(own) else 0 for own in cells])  # signs are orientations
-            self.mesh.tag(kind, np.arange(len(groups)), groups, self.names, "gmsh:physical")
+            table = cursor.table(count, label) + cursor.table(count, x)
+        labels.append(table[0])
+        points.append(table[1][:, :3])
+    mesh.points, find = np.concatenate(points), Numbering(np.concatenate(labels).ravel(), "node")
 
-    def read_groups_4(self) -> dict[tuple[int, int], list[int]]:
-        """Return the physical groups of each entity, by its dimension and number.
+    entities = _entities(file, "Entities") | _entities(file, "PartitionedEntities")
+    saved, only_groups = set(), True
+    for cursor, (_, number), code, count in file.blocks("Elements"):
+        if count:
+            kind = _kind(code)
+            _, nodes = cursor.table(count, (file.label, 1), (file.label, node_count(kind)))
+            rows, dim = _add(mesh, kind, find(nodes)), KINDS[kind][0]
+            groups, parent = entities.get((dim, number), _Entity([], (dim, number)))
+            saved.add(parent)
+            only_groups &= bool(groups) or parent[0] != dim
+            for tag in groups:
+                file.limit.spend(rows.nbytes + 8)
+                mesh.groups.append((file.names.get((dim, tag)) or str(tag), kind, rows))
+    if saved and only_groups:
+        _note_lost(mesh, entities, saved)
 
-        meshio keeps one group of each entity, fails if one has none, and ignores partitions:
-        https://github.com/nschloe/meshio/issues/1388.
-        """
-        groups = {}
-        for section in ("Entities", "PartitionedEntities"):
-            if section not in self.sections:
-                continue
-            stream, partitioned = self.open(section), section != "Entities"
+
+def _entities(file: Sections, section: str) -> dict[Key, _Entity]:
+    if section not in file.bodies:
+        return {}
+    cursor, entities = file.open(section), {}
+
+    def listed(width: int = 1) -> list[int]:
+        return cursor.take(width * cursor.count(file.size), "i4")
+
+    if partitioned := section != "Entities":
+        cursor.count(file.size)
+        listed(2)  # ghost entities
+    for dim, count in enumerate(cursor.take(4, file.size)):
+        for _ in range(count):
+            key = parent = dim, cursor.count()
             if partitioned:
-                stream.integer(self.size_t)
-                stream.take(2 * stream.integer(self.size_t), "i4")  # ghost entities
-            for dim, count in enumerate(stream.take(4, self.size_t)):
-                for _ in range(count):
-                    entity, parent_dim = stream.integer("i4"), dim
-                    if partitioned:
-                        parent_dim = stream.take(2, "i4")[0]
-                        stream.take(stream.integer(self.size_t), "i4")  # partitions
-                    stream.take(6 if dim else 3, "f8")  # bounding box
-                    tags = np.abs(stream.take(stream.integer(self.size_t), "i4"))
-                    # A cut between partitions inherits the numbers of the entity that it cuts.
-                    groups[dim, entity] = tags[tags > 0].tolist() if parent_dim == dim else []
-                    if dim:
-                        stream.take(stream.integer(self.size_t), "i4")  # bounding entities
-        return groups
+                parent = cursor.count(), cursor.count()
+                listed()  # partitions
+            cursor.take(6 if dim or file.version == 4 else 3, "f8")  # bounding box
+            groups = [abs(tag) for tag in listed() if tag]
+            # A cut between partitions inherits the groups of the entity that it cuts.
+            entities[key] = _Entity(groups if parent[0] == dim else [], parent)
+            if dim:
+                listed()  # bounding entities
+    return entities
 
-    def announced_4(self, name: str, size: int) -> int:
-        """Return the number of nodes or elements, for which meshio takes memory on trust."""
-        count = int(self.open(name).take(4, self.size_t)[1])
-        self.limit.check(size * count)
-        if count > len(self.sections[name]):
-            raise Unusable(f"{TRUNCATED}: it holds fewer {name.lower()} than it announces")
-        return count
 
-    def read_4(self) -> None:
-        reader, layout = _reader(_gmsh41), (self.text, self.size_t[1])
-        reader.np.empty = lambda shape, dtype: np.full(shape, -2, dtype)  # shows unfilled rows
-        # Only the table of node numbers is filled with -1.
-        reader.np.full = lambda size, fill, dtype: (
-            _SparseNodes() if fill == -1 else np.full(size, fill, dtype)
-        )
-        if not self.announced_4("Nodes", 24):
-            return
-        nodes = self.open("Nodes", _WithoutParameters)
-        self.mesh.points, labels, _ = reader._read_nodes(nodes, *layout)
-        if (labels == -2).any():
-            raise Unusable(f"{TRUNCATED}: it holds fewer nodes than it announces")
-        count, groups = self.announced_4("Elements", 8), self.read_groups_4()
-        elements = self.open("Elements", _WithEmptyBlocks)
-        blocks, data, _ = reader._read_elements(elements, labels, None, None, *layout, {})
-        if sum(map(len, blocks)) < count:
-            raise Unusable(f"{TRUNCATED}: it holds fewer cells than it announces")
-        for block, entity in zip(blocks, data.get("gmsh:geometrical", []), strict=True):
-            rows = self.mesh.add(block.type, block.data)
-            for tag in groups.get((block.dim, entity[0]), []) if len(rows) else []:
-                self.limit.spend(rows.nbytes + 8)
-                name = self.names.get((block.dim, tag)) or str(tag)
-                self.mesh.groups.append((name, block.type, rows))
+def _note_lost(mesh: RawMesh, entities: dict[Key, _Entity], saved: set[Key]) -> None:
+    """Name the entities of the geometry's highest dimension that have no group and no cells."""
+    dim = max(dim for dim, _ in entities)
+    lost = [
+        str(key[1])
+        for key, (groups, parent) in entities.items()
+        if key[0] == dim and key == parent and key not in saved and not groups
+    ]
+    if lost and dim:
+        which = ", ".join(lost[:5]) + (f" and {len(lost) - 5} more" if len(lost) > 5 else "")
+        mesh.notes.append(f"There are no cells for {_ENTITIES[dim]} {which}. {_ONLY_GROUPS}.")

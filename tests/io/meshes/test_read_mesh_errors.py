@@ -79,7 +79,7 @@ def test_damage_raises_nothing_else(tmp_path_factory, samples, name, seed):
         ("a.stl", "solid", "format is unknown"),
         ("a.msh", " \n", "empty"),
         ("a.msh", '(0 "Fluent")', "header of Gmsh"),
-        ("a.msh", GMSH.format("4", "", ""), "save it as 4.1"),
+        ("a.msh", GMSH.format("3", "", ""), "save it as 4.1"),
         ("a.msh", GMSH.format("2.2", "0", "0"), "no cells"),
         ("a.msh", GMSH.format("2.2", "1\n1 0,5 0 0", "0"), "'0,5' stands where a number"),
         ("a.msh", GMSH.format("2.2", "2\n1 0 0 0\n1 1 0 0", "0"), "node 1 is defined twice"),
