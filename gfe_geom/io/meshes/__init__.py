@@ -1,10 +1,10 @@
 """Read mesh files into scikit-fem meshes.
 
-`source` normalises the file and keeps the size limit. One module for each format then runs meshio's
-reader under `guard`, works around its faults, and fills a `RawMesh`. `build` checks that and makes
-the meshes. ``meshio.read`` is never called, since it prints and exits on a bad file.
+`source` normalises the file and keeps the size limit. One module for each format parses it into a
+`RawMesh`; `from_meshio` does so for all other formats. `build` checks that and makes the meshes.
 """
 
+import gzip
 import lzma
 import os
 import warnings
@@ -12,51 +12,50 @@ import zlib
 from collections.abc import Callable
 from numbers import Real
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import skfem
-from meshio._exceptions import CorruptionError, ReadError
 
 from gfe_geom.runtime.quiet import quiet_skfem
 
-from . import inp, medit, msh, vtk, vtu, xdmf
+from . import from_meshio, inp, medit, msh, vtk, vtu, xdmf
 from .build import build
 from .raw import RawMesh
 from .source import TRUNCATED, Limit, Unusable, without_mark
 
+if TYPE_CHECKING:
+    import meshio
+
 __all__ = ["read_mesh"]
 
-_READERS: dict[str, Callable[[bytes, Path, Limit], RawMesh]] = {
-    ".msh": msh.read,
-    ".msh2": msh.read,
-    ".msh4": msh.read,
-    ".vtk": vtk.read,
-    ".vtu": vtu.read,
-    ".xdmf": xdmf.read,
-    ".xmf": xdmf.read,
-    ".inp": inp.read,
-    ".mesh": medit.read,
-    ".meshb": medit.read,
+# Formats with groups of their own, and the name that meshio gives to their numbers.
+_WITH_GROUPS: dict[str, tuple[Callable[[bytes, Path, Limit], RawMesh], str | None]] = {
+    **dict.fromkeys([".msh", ".msh2", ".msh4"], (msh.read, "gmsh:physical")),
+    **dict.fromkeys([".mesh", ".meshb"], (medit.read, "medit:ref")),
+    ".inp": (inp.read, None),
 }
-# What meshio raises where a file lacks a field, or has nonsense in it.
+_WITH_ARRAYS: dict[str, Callable[[bytes, Path, Limit, str | None], RawMesh]] = {
+    ".vtk": vtk.read,
+    **dict.fromkeys([".vtu", ".vtp", ".vti", ".vtr", ".vts"], vtu.read),
+    **dict.fromkeys([".xdmf", ".xmf"], xdmf.read),
+}
+# What parsing raises where a file has nonsense in it.
 _DAMAGE = (
-    ReadError,
-    CorruptionError,
-    AssertionError,
-    AttributeError,
     ValueError,
-    LookupError,
     TypeError,
     ArithmeticError,
     SyntaxError,
     RecursionError,
+    EOFError,
+    gzip.BadGzipFile,
     zlib.error,
     lzma.LZMAError,
 )
 
 
 def read_mesh(
-    path: str | os.PathLike[str], *, max_bytes: int = 2**30
+    path: "str | os.PathLike[str] | meshio.Mesh", *, tags: str | None = None, max_bytes: int = 2**30
 ) -> skfem.Mesh | list[skfem.Mesh]:
     """Read a mesh, with its named boundaries and subdomains.
 
@@ -65,10 +64,12 @@ def read_mesh(
 
     Parameters
     ----------
-    path : str or path-like
-        The extension, in either case, gives the format: Gmsh 2.2 or 4.1 (``.msh``), VTK
-        (``.vtk``, ``.vtu``), XDMF (``.xdmf``, ``.xmf``), Abaqus (``.inp``) or Medit (``.mesh``,
-        ``.meshb``).
+    path : str, path-like or meshio.Mesh
+        The extension, in either case, gives the format: Gmsh (``.msh``), VTK (``.vtk``, ``.vtu``
+        and the like), XDMF (``.xdmf``), Abaqus (``.inp``), Medit (``.mesh``, ``.meshb``), or any
+        other that meshio reads.
+    tags : str, optional
+        The cell array that holds the materials. Each of its numbers names a group.
     max_bytes : int, default 1 GiB
         Refuse a file that holds, claims or unpacks to more, with the files that it refers to.
 
@@ -89,33 +90,64 @@ def read_mesh(
     """
     if not isinstance(max_bytes, Real) or not max_bytes > 0:
         raise ValueError(f"max_bytes must be a positive number of bytes, not {max_bytes!r}.")
-    file = Path(path)
+    if not isinstance(tags, str | None):
+        raise ValueError(f"tags must be the name of a cell array, not {tags!r:.60}.")
+    is_file = isinstance(path, str | os.PathLike)
+    if not is_file and not (hasattr(path, "points") and hasattr(path, "cell_sets")):
+        raise TypeError(f"path must be a path or a meshio.Mesh, not {type(path).__name__}.")
+    label = Path(path) if is_file else "the meshio.Mesh"
     try:
-        raw = _parse(file, Limit(max_bytes))
+        raw = _parse(Path(path) if is_file else path, Limit(max_bytes), tags)
+        if tags is not None and raw.counts and tags not in raw.arrays:
+            raise Unusable(
+                f"it has no cell array {tags!r} with one number for each cell; "
+                + (f"give tags= one of {raw.arrays}" if raw.arrays else "leave tags= out")
+            )
         with quiet_skfem():
             meshes = build(raw)
     except Unusable as error:
-        message = " ".join(f"Cannot read {file}: {error}.".splitlines())
+        message = " ".join(f"Cannot read {label}: {error}.".splitlines())
         raise ValueError(message) from error.__cause__
     for note in raw.notes:
-        warnings.warn(f"{file}: {note}", UserWarning, stacklevel=2)
+        warnings.warn(f"{label}: {note}", UserWarning, stacklevel=2)
     return meshes[0] if len(meshes) == 1 else meshes
 
 
-def _parse(file: Path, limit: Limit) -> RawMesh:
-    reader = _READERS.get(file.suffix.lower())
-    if reader is None:
-        file.stat()  # a wrong path is the likelier mistake
-        raise Unusable(f"its format is unknown; the extension must be one of {', '.join(_READERS)}")
-    data = limit.read(file)
+def _parse(source: "Path | meshio.Mesh", limit: Limit, tags: str | None) -> RawMesh:
     try:
-        data = without_mark(data)
-        if not data or data.isspace():
-            raise Unusable("it is empty")
         with np.errstate(all="ignore"):  # `build` refuses coordinates that are not finite
-            return reader(data, file, limit)
+            if isinstance(source, Path):
+                return _parse_file(source, limit, tags)
+            return from_meshio.convert(source, tags)
     except Unusable:
         raise
+    except KeyError as error:
+        raise Unusable(f"{TRUNCATED}: its entry {str(error)[:60]} is missing") from error
+    except IndexError as error:
+        raise Unusable(f"{TRUNCATED}: a line or a list ends too early") from error
     except _DAMAGE as error:
-        detail = f"{type(error).__name__}: {str(error)[:120]}".removesuffix(": ")
-        raise Unusable(f"{TRUNCATED} ({detail})") from error
+        raise Unusable(f"{TRUNCATED} ({str(error)[:120]})") from error
+
+
+def _parse_file(file: Path, limit: Limit, tags: str | None) -> RawMesh:
+    suffix, data = file.suffix.lower(), limit.read(file)
+    if suffix not in _WITH_GROUPS | _WITH_ARRAYS:
+        formats = from_meshio.formats()
+        for extension, name in formats.items():
+            if file.name.lower().endswith(extension):
+                return from_meshio.read(data, file, limit, tags, name)
+        known = ", ".join(sorted({*formats, *_WITH_GROUPS, *_WITH_ARRAYS}))
+        raise Unusable(f"its format is unknown; the extension must be one of {known}")
+    data = without_mark(data)
+    if not data or data.isspace():
+        raise Unusable("it is empty")
+    if suffix in _WITH_ARRAYS:
+        return _WITH_ARRAYS[suffix](data, file, limit, tags)
+    reader, array = _WITH_GROUPS[suffix]
+    if suffix == ".msh" and data[:100].lstrip().startswith(b"("):
+        return from_meshio.read(data, file, limit, tags, "ansys")
+    if reader is msh.read and tags not in (None, array):  # entities, or element data
+        return from_meshio.read(data, file, limit, tags, "gmsh")
+    raw = reader(data, file, limit)
+    raw.arrays += [array] if array else []
+    return raw

@@ -68,9 +68,13 @@ class Cursor:
             parts = np.split(rows, np.cumsum(widths[:-1], dtype=int), axis=1)
         return [x if c[0] == "f" else whole(x) for x, (c, _) in zip(parts, columns, strict=True)]
 
+    def array(self, count: int, code: str) -> np.ndarray:
+        """Read numbers of one type, shape (count,)."""
+        return self.table(count, (code, 1))[0].ravel()
+
     def take(self, count: int, code: str) -> list[int]:
         """Read a few numbers of one type."""
-        return self.table(count, (code, 1))[0].ravel().tolist()
+        return self.array(count, code).tolist()
 
     def count(self, code: str = "i4") -> int:
         """Read one whole number."""

@@ -1,12 +1,13 @@
 """What every format is read into: points, cells of any dimension, and named groups."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .facets import distinct_rows
-from .source import Unusable
+from .source import Unusable, whole
 
 #: Dimension and number of nodes of the cells that can be used, under meshio's names.
 KINDS = {
@@ -45,6 +46,18 @@ TAG_ARRAYS = (
 Names = Mapping[tuple[int, int], str]
 
 
+class CellArray(NamedTuple):
+    """Cell data with one number for each cell, read only if it is chosen."""
+
+    load: Callable[[], np.ndarray]
+    integer: bool
+
+
+def loaded(values: np.ndarray) -> CellArray:
+    """Offer cell data that has been read already."""
+    return CellArray(lambda: values, values.dtype.kind in "iu")
+
+
 def node_count(kind: str) -> int:
     """Return the number of nodes of a kind of cell, or refuse the kind."""
     if kind not in KINDS:
@@ -53,12 +66,6 @@ def node_count(kind: str) -> int:
             "tetrahedra or hexahedra of order 1 or 2, or wedges of order 1"
         )
     return KINDS[kind][1]
-
-
-def tag_array(names: list[str]) -> str | None:
-    """Choose, among the names of cell data, the one that holds group numbers."""
-    found = {name.lower(): name for name in names}
-    return next((found[name] for name in TAG_ARRAYS if name in found), None)
 
 
 def by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -106,13 +113,19 @@ class RawMesh:
         The rows count through `cells(kind)`. A name may occur many times.
     node_sets : dict
         Indices into `points`, by name.
+    tags : str or None
+        The cell array that the user asks for.
+    arrays : list of str
+        All cell arrays with one number for each cell.
     unused_arrays : list of str
         The integer cell arrays that `tags=` could have named.
     notes : list of str
         Sentences that `read_mesh` turns into warnings.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, tags: str | None = None) -> None:
+        self.tags = tags
+        self.arrays: list[str] = []
         self.points = np.empty((0, 3))
         self.groups: list[tuple[str, str, np.ndarray]] = []
         self.node_sets: dict[str, np.ndarray] = {}
@@ -129,23 +142,51 @@ class RawMesh:
             self.counts[kind] = start + len(nodes)
         return np.arange(start, start + len(nodes))
 
+    def choose(
+        self, arrays: Mapping[str, CellArray], also: Sequence[str] = (), facets: bool = False
+    ) -> tuple[str | None, np.ndarray | None]:
+        """Return the name and values of the cell array that holds group numbers, if there is one.
+
+        That is `tags`, or else the first of `TAG_ARRAYS` and `also` that holds whole numbers.
+        Cells that are all `facets` hold no materials, so they keep the usual array.
+        """
+        found = {name.lower(): name for name in arrays}
+        usual = [found[name.lower()] for name in (*TAG_ARRAYS, *also) if name.lower() in found]
+        if self.tags is not None:
+            usual = [self.tags] if self.tags in arrays else usual if facets else []
+        chosen = values = None
+        for name in usual:
+            numbers = arrays[name].load()
+            if (numbers == np.floor(numbers)).all():
+                chosen, values = name, whole(numbers)
+                break
+            if name == self.tags:
+                raise Unusable(f"its cell array {name!r} must hold whole numbers to serve as tags")
+        new = [name for name in arrays if name not in self.arrays and name != "vtkGhostType"]
+        self.arrays += new
+        self.unused_arrays += [name for name in new if arrays[name].integer and name != chosen]
+        return chosen, values
+
     def tag(
         self, kind: str, rows: np.ndarray, tags: np.ndarray, names: Names, array: str | None = None
     ) -> None:
         """Group cells by number; `names` maps a dimension and a number to a name.
 
-        A negative number is no group, and neither is 0 if the `array` is ``gmsh:physical``.
+        A negative number is no group unless the user chose the `array`, and neither is 0 in
+        ``gmsh:physical``.
         """
         for tag, positions in by_value(tags):
-            if tag >= (1 if array == "gmsh:physical" else 0):
+            if tag > 0 if array == "gmsh:physical" else tag >= 0 or (array and array == self.tags):
                 name = names.get((KINDS[kind][0], tag)) or str(tag)
                 self.groups.append((name, kind, rows[positions]))
 
-    def join_points(self) -> None:
-        """Make one point of those at one place, where each piece of a file has its own copy."""
-        first, labels = distinct_rows(self.points)
-        for kind in self.counts:
-            self._blocks[kind] = [first[labels[self.cells(kind)]]]
+    def set_pieces(self, points: list[np.ndarray]) -> None:
+        """Set the points of a file in pieces, each with its own copy of those that they share."""
+        self.points = np.concatenate(points) if points else self.points
+        if len(points) > 1:
+            first, labels = distinct_rows(self.points)
+            for kind in self.counts:
+                self._blocks[kind] = [first[labels[self.cells(kind)]]]
 
     def cells(self, kind: str) -> np.ndarray:
         """Return all cells of one kind, shape (cells, nodes)."""

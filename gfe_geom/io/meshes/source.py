@@ -1,18 +1,16 @@
 """Bytes, text and numbers from a mesh file, within the size limit."""
 
 import codecs
+import contextlib
 import io
 import re
-import warnings
 from pathlib import Path
-from typing import Literal
 from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 TRUNCATED = "it is truncated or damaged"
-ByteOrder = Literal["<", ">", "|"]  # the last leaves each type as it is
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _WIDE_ENCODINGS = {
@@ -103,16 +101,25 @@ def parse_xml(text: bytes) -> ElementTree.Element:
         raise Unusable(f"it is truncated, or is not valid XML ({error})") from None
 
 
+def child(parent: ElementTree.Element, path: str) -> ElementTree.Element:
+    """Return the first element at an XML path."""
+    found = parent.find(path)
+    if found is None:
+        raise Unusable(f"{TRUNCATED}: its {parent.tag} has no {path[:80]}")
+    return found
+
+
 def numbers(text: bytes, dtype: DTypeLike = float) -> np.ndarray:
     """Parse numbers separated by white space, Fortran's ``1.0D+00`` among them."""
     if not text or text.isspace():  # numpy would return [-1]
         return np.empty(0, dtype)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")  # before 2.3, numpy only warns when it stops early
-        try:
-            return np.fromstring(text.translate(_EXPONENTS), dtype, sep=" ")
-        except (ValueError, DeprecationWarning):
-            pass
+    # Before 2.3, numpy only warns when it stops early. It then misses a word, at least the last 0.
+    padded = b" " + text.translate(_EXPONENTS) + b" 0"
+    filled = np.frombuffer(padded, np.uint8) > ord(" ")
+    with contextlib.suppress(ValueError, DeprecationWarning):
+        values = np.fromstring(padded, dtype, sep=" ")
+        if len(values) == np.count_nonzero(filled[1:] > filled[:-1]):
+            return values[:-1]
     parse = float if np.dtype(dtype).kind == "f" else int
     for line in io.BytesIO(text):
         for word in line.split():

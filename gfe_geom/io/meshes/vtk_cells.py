@@ -1,64 +1,98 @@
-"""Sort the cells that meshio has read from VTK's formats, legacy and XML alike, by kind.
+"""VTK's cells, as its legacy and XML formats share them: listed one by one, or on a lattice."""
 
-meshio's own sorting drops poly-lines, voxels and unknown types, fails on pixels, never compares a
-cell's size with its type, and in legacy files loses the cell data if there is a polygon.
-"""
+import math
+from collections.abc import Sequence
 
 import numpy as np
-from meshio._vtk_common import vtk_to_meshio_type
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .raw import RawMesh, by_value, node_count
-from .source import TRUNCATED, Unusable, whole
+from .source import TRUNCATED, Limit, Unusable
 
-# Types whose kind depends on the number of nodes: poly-vertex, polygon, and Lagrange cells.
+#: Types, offsets and connectivity: cell i has the nodes ``connectivity[offsets[i]:offsets[i+1]]``.
+Cells = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+#: The lists of polygonal data, in the order of their cell data, with the type of their cells.
+POLYGONAL = {"Verts": 2, "Lines": 4, "Polys": 7, "Strips": 6}
+GHOSTS = "vtkGhostType"
+
+_TYPES = {
+    **{1: "vertex", 3: "line", 5: "triangle", 7: "polygon", 9: "quad", 10: "tetra"},
+    **{12: "hexahedron", 13: "wedge", 14: "pyramid", 21: "line3", 22: "triangle6", 23: "quad8"},
+    **{24: "tetra10", 25: "hexahedron20", 26: "wedge15", 27: "pyramid13", 28: "quad9"},
+    **{29: "hexahedron27", 32: "wedge18", 42: "polyhedron", 68: "VTK_LAGRANGE_CURVE"},
+    **{69: "VTK_LAGRANGE_TRIANGLE", 70: "VTK_LAGRANGE_QUADRILATERAL", 8: "pixel", 11: "voxel"},
+    **{71: "VTK_LAGRANGE_TETRAHEDRON", 72: "VTK_LAGRANGE_HEXAHEDRON", 73: "VTK_LAGRANGE_WEDGE"},
+}
 # The Lagrange hexahedron of order 2 is absent because VTK 9 changed the order of its nodes.
 _BY_SIZE = {
-    2: {1: "vertex"},
-    7: {3: "triangle", 4: "quad"},
-    68: {2: "line", 3: "line3"},
-    69: {3: "triangle", 6: "triangle6"},
-    70: {4: "quad", 9: "quad9"},
-    71: {4: "tetra", 10: "tetra10"},
-    72: {8: "hexahedron"},
-    73: {6: "wedge"},
+    "polygon": {3: "triangle", 4: "quad"},
+    "VTK_LAGRANGE_CURVE": {2: "line", 3: "line3"},
+    "VTK_LAGRANGE_TRIANGLE": {3: "triangle", 6: "triangle6"},
+    "VTK_LAGRANGE_QUADRILATERAL": {4: "quad", 9: "quad9"},
+    "VTK_LAGRANGE_TETRAHEDRON": {4: "tetra", 10: "tetra10"},
+    "VTK_LAGRANGE_HEXAHEDRON": {8: "hexahedron"},
+    "VTK_LAGRANGE_WEDGE": {6: "wedge"},
 }
-_AXIS_ALIGNED = {8: ("quad", [0, 1, 3, 2]), 11: ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
-_EMPTY, _POLY_LINE = 0, 4
+_AXIS_ALIGNED = {"pixel": ("quad", [0, 1, 3, 2]), "voxel": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
+_CHAINS = {2: "vertex", 4: "line", 6: "triangle"}  # poly-vertex, poly-line, triangle strip
+_EMPTY, _HIDDEN = 0, 32
 
 
 def add_cells(
-    mesh: RawMesh,
-    types: np.ndarray,
-    offsets: np.ndarray,
-    connectivity: np.ndarray,
-    tags: np.ndarray | None,
-    array: str | None,
+    mesh: RawMesh, lists: Sequence[Cells], array: str | None, tags: np.ndarray | None
 ) -> None:
-    """Add cells: number i has the nodes ``connectivity[offsets[i]:offsets[i + 1]]``."""
-    sizes = np.diff(offsets)
-    if len(sizes) != len(types) or (sizes < 0).any() or offsets[-1] != len(connectivity):
-        raise Unusable(f"{TRUNCATED}: its cells, offsets and cell types do not match")
-    if offsets[0] != 0 or (tags is not None and len(tags) != len(types)):
-        raise Unusable(f"{TRUNCATED}: its cells, offsets and cell data do not match")
-    for code, of_type in by_value(types):
-        for size, of_size in by_value(sizes[of_type]) if code != _EMPTY else ():
-            cells = of_type[of_size]
-            nodes = connectivity[offsets[cells, None] + np.arange(size)]
-            if code == _POLY_LINE and size > 1:
-                kind, cells = "line", np.repeat(cells, size - 1)
-                nodes = np.stack([nodes[:, :-1].ravel(), nodes[:, 1:].ravel()], axis=1)
-            else:
-                kind, nodes = _translate(code, nodes)
-            rows = mesh.add(kind, nodes)
-            if tags is not None:
-                mesh.tag(kind, rows, whole(tags[cells]), {}, array)
+    """Add lists of cells, through all of which the tags count."""
+    if tags is not None and len(tags) != sum(len(types) for types, _, _ in lists):
+        raise Unusable(f"{TRUNCATED}: its cells and the cell data {array!r} do not match")
+    start = 0
+    for types, offsets, connectivity in lists:
+        sizes = np.diff(offsets)
+        ends = offsets[0], offsets[-1]
+        if len(sizes) != len(types) or (sizes < 0).any() or ends != (0, len(connectivity)):
+            raise Unusable(f"{TRUNCATED}: its cells, offsets and cell types do not match")
+        for code, of_type in by_value(types):
+            for size, of_size in by_value(sizes[of_type]) if code != _EMPTY else ():
+                cells = of_type[of_size]
+                nodes = connectivity[offsets[cells, None] + np.arange(size)]
+                kind = _CHAINS.get(code) or _TYPES.get(code, f"VTK type {code}")
+                if code in _CHAINS and size > (link := node_count(kind)):
+                    cells = np.repeat(cells, size - link + 1)
+                    nodes = sliding_window_view(nodes, link, axis=1).reshape(-1, link)
+                kind, nodes = translate(kind, nodes)
+                rows = mesh.add(kind, nodes)
+                if tags is not None:
+                    mesh.tag(kind, rows, tags[start + cells], {}, array)
+        start += len(types)
 
 
-def _translate(code: int, nodes: np.ndarray) -> tuple[str, np.ndarray]:
-    size, kind = nodes.shape[1], vtk_to_meshio_type.get(code, f"VTK type {code}")
-    if code in _BY_SIZE:
-        kind = _BY_SIZE[code].get(size, f"{kind} with {size} nodes")
-    kind, order = _AXIS_ALIGNED.get(code, (kind, slice(None)))
+def translate(kind: str, nodes: np.ndarray) -> tuple[str, np.ndarray]:
+    """Turn polygons, pixels and the like, shape (cells, nodes), into the usable kind they are."""
+    size = nodes.shape[1]
+    if kind in _BY_SIZE:
+        kind = _BY_SIZE[kind].get(size, f"{kind} with {size} nodes")
+    kind, order = _AXIS_ALIGNED.get(kind, (kind, slice(None)))
     if node_count(kind) != size:
         raise Unusable(f"it is damaged: a {kind} cell has {size} nodes")
     return kind, nodes[:, order]
+
+
+def lattice_cells(shape: Sequence[int], ghosts: np.ndarray | None, limit: Limit) -> Cells:
+    """Return the cells between (nx, ny, nz) points, x running fastest, less those blanked."""
+    if len(shape) != 3 or min(shape) < 1:
+        raise Unusable(f"it has no cells: its grid has the dimensions {list(shape)}")
+    sides = [n for n in shape if n > 1]
+    limit.spend(8 * (3 + 2 ** len(sides)) * math.prod(shape))
+    index = np.arange(math.prod(shape)).reshape(sides[::-1] or [1])
+    nodes = sliding_window_view(index, [2] * len(sides) or [1]).reshape(-1, 2 ** len(sides))
+    types = np.full(len(nodes), (1, 3, 8, 11)[len(sides)])
+    if ghosts is not None:
+        types = np.where(ghosts.astype(int) & _HIDDEN, _EMPTY, types)
+    return types, nodes.shape[1] * np.arange(len(nodes) + 1), nodes.ravel()
+
+
+def lattice_points(axes: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
+    """Return the points (n, 3) that have these coordinates along each axis, x running fastest."""
+    if list(map(len, axes)) != list(shape):
+        raise Unusable(f"{TRUNCATED}: its coordinates do not match its dimensions")
+    return np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, 3)

@@ -1,65 +1,63 @@
-"""VTK's XML format for unstructured grids: meshio reads it, cut down to points, cells and tags."""
+"""VTK's XML formats: unstructured grids, polygonal data, and the three structured kinds."""
 
 import base64
 import lzma
-import os
 import re
 import zlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
-from xml.etree.ElementTree import Element, SubElement
+from xml.etree.ElementTree import Element
 
 import numpy as np
-from meshio.vtu import _vtu
 
-from .guard import Stream, guarded
-from .raw import RawMesh, check_nodes, tag_array
-from .source import TRUNCATED, ByteOrder, Limit, Unusable, parse_xml, whole
-from .vtk_cells import add_cells
+from .cursor import Cursor
+from .raw import CellArray, RawMesh, check_nodes
+from .source import TRUNCATED, Limit, Unusable, child, numbers, parse_xml, whole
+from .vtk_cells import GHOSTS, POLYGONAL, Cells, add_cells, lattice_cells, lattice_points
 
 _APPENDED = re.compile(rb"<AppendedData([^<>]*)>\s*_")
-_COMPRESSORS = (None, "vtkZLibDataCompressor", "vtkLZMADataCompressor")
-_CELLS = ("types", "offsets", "connectivity")
+_UNPACKERS: dict[str, Callable[[], Any]] = {
+    "vtkZLibDataCompressor": zlib.decompressobj,
+    "vtkLZMADataCompressor": partial(lzma.LZMADecompressor, memlimit=2**27),
+}
+_LISTS = {"Cells": 0, **POLYGONAL}
+_LATTICES = ("ImageData", "RectilinearGrid", "StructuredGrid")
 
 
-def read(data: bytes, path: Path, limit: Limit) -> RawMesh:
-    """Read a ``.vtu`` file."""
-    file, mesh = _File(data, limit), RawMesh()
-    pieces = file.root.findall("UnstructuredGrid/Piece")
-    if not pieces:
+def read(data: bytes, path: Path, limit: Limit, tags: str | None) -> RawMesh:
+    """Read a ``.vtu``, ``.vtp``, ``.vti``, ``.vtr`` or ``.vts`` file."""
+    file, mesh = _File(data, limit), RawMesh(tags)
+    grids = [grid for grid in file.root if grid.tag in ("UnstructuredGrid", "PolyData", *_LATTICES)]
+    if not grids:
         kind = file.root.get("type", file.root.tag)
         raise Unusable(f"it holds {kind[:40]!r} and no cells; save it as one unstructured grid")
-    for piece in pieces:
-        limit.check(12 * int(piece.attrib["NumberOfPoints"]) + int(piece.attrib["NumberOfCells"]))
-    pieces = [piece for piece in pieces if int(piece.attrib["NumberOfCells"])]
-    if not pieces:
-        return mesh
-    root = Element("VTKFile", file.root.attrib, type="UnstructuredGrid", version="1.0")
-    SubElement(root, "UnstructuredGrid").extend([file.essentials(piece) for piece in pieces])
-    reader = guarded(
-        _vtu,
-        # meshio takes only a path, and turns to this function if the file there is not XML.
-        _parse_raw_binary=lambda path: root,
-        # Its own version keeps the cells of the last piece only.
-        _organize_cells=lambda starts, cells, tags: (list(zip(starts, cells, strict=True)), tags),
-        zlib=SimpleNamespace(decompress=partial(file.unpack, zlib.decompressobj)),
-        lzma=SimpleNamespace(
-            decompress=partial(file.unpack, lambda: lzma.LZMADecompressor(memlimit=2**27))
-        ),
-    ).VtuReader(os.devnull)
-    mesh.points = reader.points
-    for piece, (start, cells), arrays in zip(pieces, reader.cells, reader.cell_data, strict=True):
-        types, ends, nodes = (whole(cells[name].ravel()) for name in _CELLS)
-        nodes = start + check_nodes(nodes, int(piece.attrib["NumberOfPoints"]))
-        array = next(iter(arrays), None)
-        tags = arrays[array].ravel() if array else None
-        add_cells(mesh, types, np.append(0, ends), nodes, tags, array)
-    if len(pieces) > 1:
-        mesh.join_points()
+    blocks: list[np.ndarray] = []
+    for grid, piece in [(g, p) for g in grids for p in g.iterfind("Piece")]:
+        arrays = {
+            item.get("Name", ""): CellArray(partial(file.array, item), "Int" in kind)
+            for item in piece.iterfind("CellData/DataArray")
+            if (kind := item.get("type", "Float64")) != "String"
+            and (item.get("NumberOfComponents") or "1") == "1"
+        }
+        if grid.tag in _LATTICES:
+            points, lists = file.lattice(grid, piece, arrays.get(GHOSTS))
+        elif any(int(piece.get(f"NumberOf{tag}", 0)) for tag in _LISTS):
+            points = file.points(piece, int(piece.attrib["NumberOfPoints"]))
+            lists = file.cell_lists(piece)
+        else:
+            continue
+        start = sum(map(len, blocks))
+        lists = [(t, o, start + check_nodes(nodes, len(points))) for t, o, nodes in lists]
+        add_cells(mesh, lists, *mesh.choose(arrays))
+        blocks.append(points)
+    mesh.set_pieces(blocks)
     return mesh
+
+
+def _code(name: str) -> str:
+    return np.dtype(name.lower()).str[1:]
 
 
 class _File:
@@ -72,63 +70,82 @@ class _File:
             self.appended, self.raw = data[start.end() : end], b"raw" in start[1]
             data = data[: start.start()] + data[end + len(b"</AppendedData>") :]
         self.root = parse_xml(data)
-        self.order: ByteOrder = ">" if self.root.get("byte_order") == "BigEndian" else "<"
-        self.size_t = self.root.get("header_type", "UInt32").lower()
-        self.compressor = self.root.get("compressor")
-        if self.compressor not in _COMPRESSORS:
-            raise Unusable(f"{self.compressor!r} is unsupported; save it with ZLib or LZMA")
-        self.announced = 0
+        self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self.size_t = _code(self.root.get("header_type", "UInt32"))
         starts = {int(item.attrib["offset"]) for item in self.root.iterfind(".//*[@offset]")}
         bounds = [*sorted(starts), len(self.appended)]
         self.ends = dict(zip(bounds, bounds[1:], strict=False))
+        for piece in self.root.iterfind("*/Piece"):
+            limit.check(12 * int(piece.get("NumberOfPoints", 0)))
 
-    def essentials(self, piece: Element) -> Element:
-        """Return a piece without the fields, on some of which meshio fails."""
-        kept = Element("Piece", piece.attrib)
-        points = piece.findall("Points/DataArray")[0]
-        SubElement(kept, "Points").append(self.inline(points, "points", 3))
-        cells = {item.get("Name", "").lower(): item for item in piece.iterfind("Cells/DataArray")}
-        SubElement(kept, "Cells").extend([self.inline(cells[n], n) for n in _CELLS if n in cells])
-        arrays = {item.get("Name", ""): item for item in piece.iterfind("CellData/DataArray")}
-        name = tag_array(list(arrays))
-        SubElement(kept, "CellData").extend([self.inline(arrays[name], name)] if name else [])
-        return kept
+    def points(self, piece: Element, count: int) -> np.ndarray:
+        item = child(piece, "Points/DataArray")
+        values, width = self.array(item), int(item.get("NumberOfComponents") or 3)
+        if len(values) != count * width:
+            raise Unusable(f"{TRUNCATED}: it holds more or fewer points than it announces")
+        return values.reshape(count, width)
 
-    def inline(self, item: Element, name: str, width: int = 1) -> Element:
-        """Return an array with its data inside it, once its size is known to be within the limit.
+    def cell_lists(self, piece: Element) -> list[Cells]:
+        lists = []
+        for tag, code in _LISTS.items():
+            if count := int(piece.get(f"NumberOf{tag}", 0)):
+                self.limit.check(count)
+                items = {item.get("Name", "").lower(): item for item in piece.iterfind(f"{tag}/*")}
+                ends, nodes = (whole(self.array(items[k])) for k in ("offsets", "connectivity"))
+                types = np.full(len(ends), code) if code else whole(self.array(items["types"]))
+                if len(ends) != count:
+                    raise Unusable(f"{TRUNCATED}: it holds more or fewer cells than it announces")
+                lists.append((types, np.append(0, ends), nodes))
+        return lists
 
-        meshio's handling of appended data takes quadratic time, and mixes up raw arrays.
-        """
-        components = item.get("NumberOfComponents") or str(width)
-        array = Element("DataArray", {"type": "Float64", **item.attrib, "Name": name})
-        array.set("NumberOfComponents", components)
-        array.text, storage = item.text or "", item.get("format", "ascii")
+    def lattice(
+        self, grid: Element, piece: Element, ghosts: CellArray | None
+    ) -> tuple[np.ndarray, list[Cells]]:
+        first, last = whole(numbers(piece.attrib["Extent"].encode())).reshape(3, 2).T
+        shape = (last - first + 1).tolist()
+        cells = lattice_cells(shape, ghosts.load() if ghosts else None, self.limit)
+        if grid.tag == "StructuredGrid":
+            return self.points(piece, int(np.prod(shape))), [cells]
+        if grid.tag == "RectilinearGrid":
+            axes = [self.array(item) for item in piece.iterfind("Coordinates/DataArray")]
+            return lattice_points(axes, shape), [cells]
+        defaults = {"Origin": "0 0 0", "Spacing": "1 1 1", "Direction": "1 0 0 0 1 0 0 0 1"}
+        origin, steps, turn = (numbers(grid.get(*pair).encode()) for pair in defaults.items())
+        index = first + lattice_points([np.arange(n) for n in shape], shape)
+        return origin + (steps * index) @ turn.reshape(3, 3).T, [cells]
+
+    def array(self, item: Element) -> np.ndarray:
+        """Return the numbers of a DataArray, flat, once their size is known to be in the limit."""
+        data = " ".join([item.text or "", *(key.tail or "" for key in item)]).encode()
+        storage = item.get("format", "ascii")
         if storage == "ascii":
-            return array
-        data = array.text.encode()
+            return numbers(data)
         if storage == "appended":
             start = int(item.attrib["offset"])
             data = self.appended[start : self.ends[start]]
         if not (storage == "appended" and self.raw):  # the header may be padded on its own
             data = b"".join(base64.b64decode(run) for run in re.findall(rb"[^=]+=*", data.strip()))
-        stream = Stream(data, self.limit, False, self.order)
-        size = stream.integer(self.size_t)
-        if self.compressor:
-            count, (full, last) = size, stream.take(2, self.size_t).tolist()
-            stream.take(count, self.size_t)
-            size = max(full * (count - 1) + (last or full), 0)
-            self.announced += size
-        self.limit.spend(size)
-        array.set("format", "binary")
-        header, body = data[: stream.tell()], stream.read()
-        array.text = (base64.b64encode(header) + base64.b64encode(body)).decode()
-        return array
+        cursor = Cursor(data, "numbers", self.limit, self.order)
+        size = cursor.count(self.size_t)
+        if compressor := self.root.get("compressor"):
+            data = self.unpack(data, cursor, size, compressor)
+        else:
+            self.limit.spend(size)
+            data = data[cursor.position : cursor.position + size]
+        return np.frombuffer(data, self.order + _code(item.get("type", "Float64")))
 
-    def unpack(self, decompressor: Callable[[], Any], block: bytes) -> bytes:
-        """Unpack no more than the file announces; meshio has no bound."""
-        state = decompressor()
-        data = state.decompress(block, self.announced + 1)
-        self.announced -= len(data)
-        if self.announced < 0 or not state.eof:
-            raise Unusable(f"{TRUNCATED}: a block does not unpack to the size it announces")
-        return data
+    def unpack(self, data: bytes, cursor: Cursor, count: int, compressor: str) -> bytes:
+        """Unpack `count` blocks, to no more than their header announces."""
+        if compressor not in _UNPACKERS:
+            raise Unusable(f"{compressor!r} is unsupported; save it with ZLib or LZMA")
+        full, last = cursor.take(2, self.size_t)
+        left, blocks = max(full * (count - 1) + (last or full), 0), []
+        self.limit.spend(left)
+        sizes, start = cursor.take(count, self.size_t), cursor.position
+        for size in sizes:
+            state = _UNPACKERS[compressor]()
+            blocks.append(state.decompress(data[start : start + size], left + 1))
+            start, left = start + size, left - len(blocks[-1])
+            if left < 0 or not state.eof:
+                raise Unusable(f"{TRUNCATED}: a block does not unpack to the size it announces")
+        return b"".join(blocks)

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import meshio
 import numpy as np
 
 from gfe_geom.io.paraview.samples import Samples, same_cells
@@ -121,6 +120,8 @@ def write_vtu(
             if escaped(label) in data:
                 raise ValueError(f"Two fields would both write {label!r}. Rename {name!r}.")
             data[escaped(label)] = array
+    import meshio  # only now, since it is slow to import
+
     starts = [part.offset for part in samples.grid.parts[1:]]
     mesh = meshio.Mesh(
         np.pad(samples.points, [(0, 0), (0, 3 - samples.grid.dim)]),

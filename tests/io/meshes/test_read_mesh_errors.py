@@ -67,6 +67,7 @@ def test_damage_raises_nothing_else(tmp_path_factory, samples, name, seed):
         result = read_mesh(path)
     except ValueError as error:
         assert str(error).startswith(f"Cannot read {path}: ")
+        assert "KeyError" not in str(error) and "IndexError" not in str(error)
     else:
         assert all(
             np.isfinite(m.p).all() for m in (result if isinstance(result, list) else [result])
@@ -76,9 +77,9 @@ def test_damage_raises_nothing_else(tmp_path_factory, samples, name, seed):
 @pytest.mark.parametrize(
     ("name", "text", "cause"),
     [
-        ("a.stl", "solid", "format is unknown"),
+        ("a.step", "solid", "format is unknown"),
         ("a.msh", " \n", "empty"),
-        ("a.msh", '(0 "Fluent")', "header of Gmsh"),
+        ("a.msh", "Mesh", "header of Gmsh"),
         ("a.msh", GMSH.format("3", "", ""), "save it as 4.1"),
         ("a.msh", GMSH.format("2.2", "0", "0"), "no cells"),
         ("a.msh", GMSH.format("2.2", "1\n1 0,5 0 0", "0"), "'0,5' stands where a number"),
@@ -86,7 +87,7 @@ def test_damage_raises_nothing_else(tmp_path_factory, samples, name, seed):
         ("a.msh", GMSH.format("2.2", "2\n1 0 0 0\n3 1 0 0", "1\n1 1 0 1 2"), "node 2, which"),
         ("a.msh", GMSH.format("2.2", "1\n1 0 0 0", "1\n1 15 0 1\n2 15 0 1"), "more or fewer"),
         ("a.mesh", "MFEM mesh v1.0", "not in Medit"),
-        ("a.vtk", VTK.format("STRUCTURED_POINTS"), "unstructured grid"),
+        ("a.vtk", VTK.format("STRUCTURED_POINTS"), "no DIMENSIONS"),
         ("a.vtu", '<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "entities"),
         ("a.vtu", "<!-- côté --><a/>", "save it as UTF-8"),
         ("a.xdmf", XDMF.format(3), "'a.h5', which is missing"),

@@ -2,8 +2,6 @@
 
 import struct
 
-import meshio
-import numpy as np
 import pytest
 
 from gfe_geom.io.meshes import read_mesh
@@ -109,7 +107,7 @@ def test_binary_medit_of_order_2(tmp_path):
         ("a.msh", GMSH.format("2.2", NODES_2, "1\n1 2 0 1 2 0"), "node 0, which is not"),
         ("a.msh", GMSH.format("2.2", NODES_2, "1\n1 999 0 1"), "unsupported cells .Gmsh type"),
         ("a.msh", GMSH.format("4.1", "1 2 1 2\n0 1 0 1\n1\n0 0 0", "0 0 0 0"), "fewer nodes"),
-        ("a.vtk", f"{VTK}{HALVES}5 6", "unsupported cells .VTK type 6"),
+        ("a.vtk", f"{VTK}{HALVES}5 16", "unsupported cells .VTK type 16"),
         ("a.vtk", f"{VTK}{HALVES}5 3", "a line cell has 3 nodes"),
         ("a.inp", ABAQUS + "1,1,2\n3,2,3,4,1", "does not have 3 nodes"),
         ("a.inp", ABAQUS + "7,1,2,3\n7,2,3,4", "element 7 is defined twice"),
@@ -122,11 +120,3 @@ def test_binary_medit_of_order_2(tmp_path):
 def test_refusals(tmp_path, name, data, cause):
     with pytest.raises(ValueError, match=cause):
         read(tmp_path, name, data)
-
-
-def test_the_users_meshio_is_left_alone(tmp_path):
-    modules = [meshio.gmsh._gmsh22, meshio.gmsh._gmsh41, np]
-    before = [dict(vars(module)) for module in modules]
-    read(tmp_path, "a.msh", GMSH.format("2.2", NODES_2, "1\n1 2 0 1 2 3"))
-    for module, names in zip(modules, before, strict=True):
-        assert all(vars(module)[name] is item for name, item in names.items())
