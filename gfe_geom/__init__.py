@@ -6,27 +6,26 @@ from gfe_geom.runtime.quiet import import_geomstats as _import_geomstats
 _import_geomstats()
 
 from gfe_geom import models
-from gfe_geom.archive import load
 from gfe_geom.exceptions import ConvergenceError, IllPosedError
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual, mass_matrix
+from gfe_geom.functions.classes import GFEFunction, GFESpace, TestFunction, TestSpace
+from gfe_geom.functions.error_norms import Errors, errors
+from gfe_geom.functions.loading import load
+from gfe_geom.functions.well_posedness import WellPosedness, well_posedness
 from gfe_geom.interpolation.bundle import bundle_log, bundle_mean
 from gfe_geom.io.meshes import read_mesh
 from gfe_geom.io.paraview import write_vtk, write_vtk_series
 from gfe_geom.plotting import animate, plot
+from gfe_geom.problems.continuation import continuation
+from gfe_geom.problems.eigenmodes import eigenmodes
+from gfe_geom.problems.evolve import evolve, gradient_flow
+from gfe_geom.problems.fixed import Dirichlet
+from gfe_geom.problems.minimize import minimize
+from gfe_geom.problems.result import Result
+from gfe_geom.problems.solve import solve
 from gfe_geom.runtime.threads import set_num_threads
-from gfe_geom.solvers.continuation import continuation
-from gfe_geom.solvers.eigen import eigenmodes
-from gfe_geom.solvers.evolve import evolve, gradient_flow
-from gfe_geom.solvers.fixed import Dirichlet
-from gfe_geom.solvers.minimize import minimize
-from gfe_geom.solvers.newton import solve
-from gfe_geom.solvers.result import Iteration, Result
-from gfe_geom.spaces.error_norms import Errors, errors
-from gfe_geom.spaces.function import GFEFunction
-from gfe_geom.spaces.space import GFESpace
-from gfe_geom.spaces.variations import TestFunction, TestSpace
-from gfe_geom.spaces.well_posedness import WellPosedness, well_posedness
+from gfe_geom.solvers.progress import Iteration
 
 __all__ = [
     "Context",

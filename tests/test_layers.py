@@ -1,32 +1,70 @@
-"""A folder imports only from those before it."""
+"""What may import what."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
 
 import gfe_geom
 
-ORDER = ["geometry", "interpolation", "spaces", "forms", "solvers", "models", "io", "plotting"]
+PACKAGE = Path(gfe_geom.__file__).parent
+ORDER = [
+    "exceptions",
+    "runtime",
+    "linear",
+    "solvers",
+    "autodiff",
     "geometry",
     "interpolation",
     "spaces",
-    "forms",
-    "solvers",
-    "models",
     "archive",
+    "functions",
+    "forms",
+    "problems",
+    "models",
     "io",
     "plotting",
 ]
 
 
-@pytest.mark.parametrize("folder", ORDER)
-def test_a_folder_imports_only_from_those_before_it(folder):
-    files = list((Path(gfe_geom.__file__).parent / folder).rglob("*.py"))
-    imported = {
-        node.module.split(".")[1]
-        for file in files
-        for node in ast.parse(file.read_text()).body
-        if isinstance(node, ast.ImportFrom) and str(node.module).startswith("gfe_geom.")
-    }
-    assert imported and not imported & set(ORDER[ORDER.index(folder) + 1 :])
+def name_of(file):
+    return ".".join(file.with_suffix("").relative_to(PACKAGE.parent).parts).removesuffix(
+        ".__init__"
+    )
+
+
+FILES = {name_of(file): file for file in PACKAGE.rglob("*.py")}
+
+
+def imports(file):
+    """The modules that a file imports anywhere, in functions and for annotations too."""
+    found = set()
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            above = [name_of(file.parents[node.level - 1] / "__init__")] if node.level else []
+            module = ".".join(above + [node.module] * bool(node.module))
+            inside = (f"{module}.{alias.name}" for alias in node.names)
+            found |= {name if name in FILES else module for name in inside}
+    return found
+
+
+@pytest.mark.parametrize("name", sorted(set(FILES) - {"gfe_geom", "gfe_geom.__main__"}))
+def test_a_folder_imports_only_from_those_before_it(name):
+    allowed = ORDER[: ORDER.index(name.split(".")[1]) + 1]
+    ours = imports(FILES[name]) & set(FILES)
+    assert {other.removeprefix("gfe_geom.").split(".")[0] for other in ours} <= set(allowed)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {name: imports(file) & set(FILES) for name, file in FILES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)
+
+
+def test_benchmarks_and_validation_import_nothing_from_the_tests():
+    root = Path(__file__).parents[1]
+    helpers = {"tests", *(file.stem for file in (root / "tests").glob("*.py"))}
+    for file in [*root.glob("benchmarks/*.py"), *root.glob("validation/*.py")]:
+        assert not {name.split(".")[0] for name in imports(file)} & helpers

@@ -5,7 +5,6 @@ import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,10 @@ import numpy as np
 from gfe_geom.archive import container, manifolds, parts
 from gfe_geom.archive.container import Reader, Record, Refused, require
 from gfe_geom.geometry.target import Target, describe
-from gfe_geom.interpolation.rules import Interpolation
 from gfe_geom.runtime.aliases import Array, Element, Manifold
 from gfe_geom.runtime.quiet import quiet_skfem
-from gfe_geom.spaces.function import GFEFunction
-from gfe_geom.spaces.space import GFESpace, _as_list, _for_each_leaf
+from gfe_geom.spaces.discretisation import Discretisation, for_each_leaf
+from gfe_geom.spaces.state import State
 
 __all__ = ["load", "save"]
 
@@ -38,21 +36,21 @@ _DAMAGE = (
 )
 
 
-def save(u: GFEFunction, path: str | os.PathLike[str]) -> None:
+def save(u: State, path: str | os.PathLike[str]) -> None:
     """Write `u` and its space to exactly this path."""
     space = u.space
     records = []
     # Not `u.values`, which interpolates between a factor's nodes and so can fail.
-    arrays = {"values": space._target.join(u._points), "nodes": space.nodes.T}
-    for index, part in enumerate(space._grid.parts):
+    arrays = {"values": space.target.join(u.points), "nodes": space.nodes.T}
+    for index, part in enumerate(space.grid.parts):
         with quiet_skfem():
             record, own = parts.describe_part(part)
-        for number, layout in enumerate(space._numbering.layouts):
+        for number, layout in enumerate(space.numbering.layouts):
             own[f"element{number}/places"] = np.asarray(layout.elements[index].doflocs, float)
             own[f"element{number}/rows"] = layout.cell_nodes[index].T
         records.append(record)
         arrays |= {f"part{index}/{name}": array for name, array in own.items()}
-    orders: Sequence[Any] = space._orders or [None] * len(space._factors)
+    orders: Sequence[Any] = space.orders or [None] * len(space.factors)
     header = {
         "manifold": manifolds.recipe_of(space.manifold),
         "manifold_description": _description(space.manifold),
@@ -62,7 +60,7 @@ def save(u: GFEFunction, path: str | os.PathLike[str]) -> None:
                 "interpolation": None if callable(factor.interpolation) else factor.interpolation,
                 "order": order and int(order),
             }
-            for factor, order in zip(space._factors, orders, strict=True)
+            for factor, order in zip(space.factors, orders, strict=True)
         ],
         "parts": records,
     }
@@ -71,52 +69,12 @@ def save(u: GFEFunction, path: str | os.PathLike[str]) -> None:
 
 def load(
     path: str | os.PathLike[str],
-    manifold: Manifold | None = None,
-    *,
-    interpolation: Interpolation | Sequence[Interpolation] | None = None,
-    element: Element | Sequence[Element] | None = None,
-    max_bytes: int = 2**32,
-) -> GFEFunction:
-    """Read a function and its space from a file that `GFEFunction.save` wrote.
-
-    A file holds no code. What was your own code when it was saved, you pass again.
-
-    Parameters
-    ----------
-    path : str or path-like
-    manifold : geomstats manifold, optional
-        Needed for a manifold or metric of your own, or one that was changed after it was made.
-    interpolation : function, or on a product a list as for `GFESpace`, optional
-        Needed for a projection of your own. Factors with a built-in rule keep it.
-    element : skfem.Element, or a list with one for each part of the mesh, optional
-        Needed for an element of your own.
-    max_bytes : int, default 4 GiB
-        Refuse a file whose arrays and space would, by an estimate, take more memory.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, too large or of a newer format, or if an argument is missing or
-        does not fit it. The message names the file and the cause.
-    OSError
-        If the file cannot be opened.
-
-    Examples
-    --------
-    >>> import gfe_geom as gfe, skfem, tempfile
-    >>> from geomstats.geometry.hypersphere import Hypersphere
-    >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Hypersphere(1)).function([[1, 0], [0, 1]])
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     u.save(f"{folder}/u.npz")
-    ...     gfe.load(f"{folder}/u.npz")
-    <GFEFunction into Hypersphere(1): 2 nodal values on 1 cells>
-    """
-    if not isinstance(max_bytes, Real) or not max_bytes > 0:
-        raise ValueError(f"max_bytes must be a positive number of bytes, not {max_bytes!r}.")
-    elements = [] if element is None else _as_list(element)
-    if not all(hasattr(each, "lbasis") and not isinstance(each, type) for each in elements):
-        raise TypeError(f"element must be a scikit-fem element or a list of them, not {element!r}.")
-    target = None if manifold is None else Target(manifold)
+    target: Target | None,
+    interpolation: Any,
+    elements: list[Element],
+    max_bytes: float,
+) -> State:
+    """Read what `save` wrote, given what the file cannot hold."""
     with open(os.fspath(path), "rb") as file:
         try:
             with quiet_skfem(), np.errstate(all="ignore"):
@@ -156,14 +114,14 @@ def _read_target(reader: Reader, given: Target | None) -> Target:
 
 
 def _nested(target: Target, leaves: Iterator[Any]) -> Any:
-    """The inverse of `_for_each_leaf`."""
+    """The inverse of `for_each_leaf`."""
     return [_nested(child, leaves) for child in target.children] or next(leaves)
 
 
 def _read_rules(factors: list[Record], target: Target, given: Any) -> Any:
     saved = [factor["interpolation"] for factor in factors]
     try:
-        offered = _for_each_leaf(target, given, "interpolation")
+        offered = for_each_leaf(target, given, "interpolation")
     except ValueError as error:
         raise Refused(str(error).rstrip(".")) from None
     for name, offer in zip(saved, offered, strict=True):
@@ -178,11 +136,11 @@ def _read_rules(factors: list[Record], target: Target, given: Any) -> Any:
     return rules[0] if rules.count(rules[0]) == len(rules) else _nested(target, iter(rules))
 
 
-def _read_values(reader: Reader, space: GFESpace) -> Array:
+def _read_values(reader: Reader, space: Discretisation) -> Array:
     """The values in the order of the nodes of `space`, matched cell by cell."""
-    values = reader.array("values", "fc", None, *[None] * len(space._target.shape))
-    source = np.full(space._count, -1)
-    for number, layout in enumerate(space._numbering.layouts):
+    values = reader.array("values", "fc", None, *[None] * len(space.target.shape))
+    source = np.full(space.count, -1)
+    for number, layout in enumerate(space.numbering.layouts):
         for index, nodes in enumerate(layout.cell_nodes):
             folder, element = f"part{index}/element{number}", layout.elements[index]
             rows = parts.read_rows(reader, folder, element, nodes.shape[1], len(values))
@@ -198,7 +156,7 @@ def _read_values(reader: Reader, space: GFESpace) -> Array:
 
 def _read(
     reader: Reader, given: Target | None, interpolation: Any, elements: list[Element]
-) -> GFEFunction:
+) -> State:
     records, factors = reader.header["parts"], reader.header["factors"]
     target = _read_target(reader, given)
     rules = _read_rules(factors, target, interpolation)
@@ -209,10 +167,9 @@ def _read(
         for index, record in enumerate(records)
     ]
     orders = None if factors[0]["order"] is None else [factor["order"] for factor in factors]
-    space = GFESpace.__new__(GFESpace)
-    space._build(bases, target, rules, orders, keep_unused=orders is None)
+    space = Discretisation(bases, target, rules, orders)
     values = _read_values(reader, space)
     try:
-        return space.function(values)
+        return State(space, target.read_points(values, space.count, "nodal values"))
     except (TypeError, ValueError) as error:
         raise Refused(f"its values do not fit {describe(target.manifold)} ({error})") from None

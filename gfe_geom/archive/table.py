@@ -54,6 +54,11 @@ def _entry(kind: Callable[..., Any], parameters: str = "", axes: int = 2) -> Ent
     return Entry(kind, {name: attribute or name for name, _, attribute in pairs}, axes)
 
 
+def _kind(group: type, n: int, point_type: str) -> type:
+    """The class that the constructor of a group picks."""
+    return type(group(n, point_type=point_type, equip=False))
+
+
 MANIFOLDS = {
     "ComplexMatrices": _entry(complex_matrices.ComplexMatrices, "m n"),
     "ComplexPoincareDisk": _entry(complex_poincare_disk.ComplexPoincareDisk),
@@ -86,12 +91,20 @@ MANIFOLDS = {
     "Siegel": _entry(siegel.Siegel, "n symmetric"),
     "SkewSymmetricMatrices": _entry(skew_symmetric_matrices.SkewSymmetricMatrices, "n"),
     "SPDMatrices": _entry(spd_matrices.SPDMatrices, "n"),
-    "SpecialEuclidean": _entry(special_euclidean._SpecialEuclideanMatrices, "n"),
-    "SpecialEuclidean2Vectors": _entry(special_euclidean._SpecialEuclidean2Vectors, "epsilon"),
-    "SpecialEuclidean3Vectors": _entry(special_euclidean._SpecialEuclidean3Vectors, "epsilon"),
-    "SpecialOrthogonal": _entry(special_orthogonal._SpecialOrthogonalMatrices, "n"),
-    "SpecialOrthogonal2Vectors": _entry(special_orthogonal._SpecialOrthogonal2Vectors, "epsilon"),
-    "SpecialOrthogonal3Vectors": _entry(special_orthogonal._SpecialOrthogonal3Vectors, "epsilon"),
+    "SpecialEuclidean": _entry(_kind(special_euclidean.SpecialEuclidean, 2, "matrix"), "n"),
+    "SpecialEuclidean2Vectors": _entry(
+        _kind(special_euclidean.SpecialEuclidean, 2, "vector"), "epsilon"
+    ),
+    "SpecialEuclidean3Vectors": _entry(
+        _kind(special_euclidean.SpecialEuclidean, 3, "vector"), "epsilon"
+    ),
+    "SpecialOrthogonal": _entry(_kind(special_orthogonal.SpecialOrthogonal, 2, "matrix"), "n"),
+    "SpecialOrthogonal2Vectors": _entry(
+        _kind(special_orthogonal.SpecialOrthogonal, 2, "vector"), "epsilon"
+    ),
+    "SpecialOrthogonal3Vectors": _entry(
+        _kind(special_orthogonal.SpecialOrthogonal, 3, "vector"), "epsilon"
+    ),
     "Stiefel": _entry(stiefel.Stiefel, "n p"),
     "SymmetricMatrices": _entry(symmetric_matrices.SymmetricMatrices, "n"),
 }
@@ -117,9 +130,10 @@ METRICS = {
         cholesky.InvariantPositiveLowerTriangularMatricesMetric, "metric_mat_at_identity left"
     ),
     "InvariantMatrix": _entry(
-        invariant_metric._InvariantMetricMatrix, "metric_mat_at_identity left"
+        invariant_metric._InvariantMetricMatrix,  # noqa: SLF001
+        "metric_mat_at_identity left",
     ),
-    "InvariantVector": _entry(invariant_metric._InvariantMetricVector, "left"),
+    "InvariantVector": _entry(invariant_metric._InvariantMetricVector, "left"),  # noqa: SLF001
     "KleinBottle": _entry(klein_bottle.KleinBottleMetric),
     "L2Landmarks": _entry(landmarks.L2LandmarksMetric, "scales"),
     "LieCholesky": _entry(spd_matrices.LieCholeskyMetric),

@@ -16,6 +16,13 @@ from gfe_geom.runtime.aliases import Traced
 from gfe_geom.runtime.threads import tracing
 
 
+def unbox(array: Traced, level: int) -> tuple[Traced, Any]:
+    """The value of `array`, and its node in the trace of this level or None."""
+    if isbox(array) and array._trace == level:  # noqa: SLF001
+        return array._value, array._node  # noqa: SLF001
+    return array, None
+
+
 class Tape:
     """The `outputs` of ``function(inputs)``, where None stands for zero."""
 
@@ -27,9 +34,8 @@ class Tape:
             outputs = function(
                 [new_box(x, level, n) for x, n in zip(inputs, self._roots, strict=True)]
             )
-        traced = [isbox(output) and output._trace == level for output in outputs]
-        self._ends = [o._node if on else None for o, on in zip(outputs, traced, strict=True)]
-        self.outputs = [o._value if on else o for o, on in zip(outputs, traced, strict=True)]
+        opened = [unbox(output, level) for output in outputs]
+        self.outputs, self._ends = [value for value, _ in opened], [end for _, end in opened]
         self._order = _reverse_order([end for end in self._ends if end is not None])
 
     def depends(self, output: int) -> bool:

@@ -13,11 +13,11 @@ from gfe_geom.forms.local import Local, Term
 from gfe_geom.forms.rate import Rate
 from gfe_geom.forms.surrogate import scalar_matrices
 from gfe_geom.interpolation.base import Need
+from gfe_geom.linear.matrix import BlockMatrix, add_vectors
 from gfe_geom.runtime.aliases import Array, Sparse
 from gfe_geom.runtime.threads import in_order, tracing
 from gfe_geom.spaces.batches import Batch
-from gfe_geom.spaces.function import GFEFunction, naming_cells, require_function
-from gfe_geom.spaces.pattern import BlockMatrix, add_vectors
+from gfe_geom.spaces.state import State, naming_cells
 
 _ZERO = np.empty((0, 0, 0, 0))
 
@@ -107,28 +107,28 @@ def _matrices(local: Local, rate: Rate | None, of_energy: bool) -> dict[tuple[in
 
 
 class _Assembler:
-    def __init__(self, u: GFEFunction, order: int, rate: Rate | None, surrogate: bool) -> None:
+    def __init__(self, u: State, order: int, rate: Rate | None, surrogate: bool) -> None:
         self.u = u
         self.space = u.space
         self.order = order
         self.rate = rate
         self.surrogate = surrogate
-        self.dim, factors = u.space._target.dim, u.space._factors
+        self.dim, factors = u.space.target.dim, u.space.factors
         self.energies: list[float] = []
-        self.vector = np.zeros((u.space._count if order else 0, self.dim))
-        self.matrix: Any = BlockMatrix(u.space._pattern, self.dim) if order == 2 else None
-        self.scalars = [BlockMatrix(u.space._pattern, 1) for _ in factors] if surrogate else []
+        self.vector = np.zeros((u.space.count if order else 0, self.dim))
+        self.matrix: Any = BlockMatrix(u.space.pattern, self.dim) if order == 2 else None
+        self.scalars = [BlockMatrix(u.space.pattern, 1) for _ in factors] if surrogate else []
         self.uses_rate = False
 
     def _local(self, batch: Batch) -> Local:
-        jets = self.u._jets(batch, Need.TESTS if self.order else Need.GRADIENT)
+        jets = self.u.jets(batch, Need.TESTS if self.order else Need.GRADIENT)
         rates = self.rate.fields(batch, jets) if self.rate else None
-        return Local(self.space._target, batch, jets, self.order, rates)
+        return Local(self.space.target, batch, jets, self.order, rates)
 
     def verify(self, term: Term) -> None:
         """Try the user's function on a few cells, where a mistake shows quickly."""
         if self.order and term.closed_form is None and self.space not in term.verified_on:
-            batch = self.space._quadrature(term.on)[0].first_cells(7)
+            batch = self.space.quadrature(term.on)[0].first_cells(7)
             with naming_cells(batch), tracing, np.errstate(all="ignore"):
                 Density(term, self._local(batch)).verify()
             term.verified_on.add(self.space)
@@ -151,7 +151,7 @@ class _Assembler:
         )
 
     def merge(self, cells: _Cells) -> None:
-        places = [(cells.batch.nodes(f.layout), f.steps.start) for f in self.space._factors]
+        places = [(cells.batch.nodes(f.layout), f.steps.start) for f in self.space.factors]
         self.energies.append(cells.energy)
         self.uses_rate |= cells.uses_rate
         for place, vectors in zip(places, cells.vectors, strict=False):
@@ -166,19 +166,18 @@ class _Assembler:
 
 def assemble(
     terms: Sequence[Term],
-    u: GFEFunction,
+    u: State,
     order: int,
     rate: Rate | None = None,
     surrogate: bool = False,
 ) -> Assembly:
     """The energy (order 0), with the vector (1), and with the matrix (2) of a form at `u`."""
-    require_function(u)
     space, assembler = u.space, _Assembler(u, order, rate, surrogate)
     regions = {term.on: [other for other in terms if other.on == term.on] for term in terms}
-    tasks = [(group, batch) for on, group in regions.items() for batch in space._quadrature(on)]
+    tasks = [(group, batch) for on, group in regions.items() for batch in space.quadrature(on)]
     for term in terms:
         assembler.verify(term)
-    threaded = space._threaded and sum(math.prod(batch.shape) for _, batch in tasks) > 1024
+    threaded = space.threaded and sum(math.prod(batch.shape) for _, batch in tasks) > 1024
     in_order(tasks, lambda task: assembler.cells(*task), assembler.merge, threaded)
     return Assembly(
         math.fsum(assembler.energies),

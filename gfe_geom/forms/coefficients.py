@@ -7,16 +7,19 @@ import numpy as np
 from skfem import DiscreteField
 
 from gfe_geom.forms.fields import Context, Field, Leaf, as_leaves
+from gfe_geom.functions.classes import GFEFunction, inner
 from gfe_geom.interpolation.base import Need, to_lanes
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import Batch
-from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.spaces.state import State
 
 
 def accept(name: str, value: Any) -> Any:
     """Check a coefficient, and copy a constant array so that the form stays a value."""
     if name.startswith("_") or (name != "t" and hasattr(Context, name)):
         raise ValueError(f"w.{name} is taken. Give the coefficient another name.")
+    if isinstance(value, GFEFunction):
+        return inner(value)
     if callable(value) or isinstance(value, DiscreteField) or _is_field_list(value):
         return value
     array = np.array(value)
@@ -36,7 +39,7 @@ def _is_field_list(value: Any) -> bool:
 
 def evaluate(name: str, value: Any, batch: Batch) -> Any:
     """What ``w.name`` is on `batch`."""
-    if isinstance(value, GFEFunction):
+    if isinstance(value, State):
         return _of_function(value, batch)
     if isinstance(value, DiscreteField):
         return _of_field(name, value, batch)
@@ -78,15 +81,15 @@ def _of_field(name: str, field: DiscreteField, batch: Batch) -> DiscreteField:
     return DiscreteField(*map(select, field.astuple))
 
 
-def _of_function(function: GFEFunction, batch: Batch) -> Field:
+def _of_function(function: State, batch: Batch) -> Field:
     space = function.space
-    same = [i for i, part in enumerate(space._grid.parts) if part.mesh is batch.part.mesh]
+    same = [i for i, part in enumerate(space.grid.parts) if part.mesh is batch.part.mesh]
     if same:
-        own = dataclasses.replace(batch, index=same[0], part=space._grid.parts[same[0]], _nodes={})
-        fields = [jet.field for jet in function._jets(own, Need.GRADIENT)]
+        own = dataclasses.replace(batch, index=same[0], part=space.grid.parts[same[0]], _nodes={})
+        fields = [jet.field for jet in function.jets(own, Need.GRADIENT)]
     else:
         x = batch.positions().reshape(batch.part.dim, -1)
-        found = function._sample(x, lambda points: function._fields(points, Need.GRADIENT), 0.25)
+        found = function.sample(x, lambda points: function.fields(points, Need.GRADIENT), 0.25)
         fields = [to_lanes(field, batch.shape[1]) for field in found]
-    pairs = zip(space._target.leaves, fields, strict=True)
-    return Field(space._target, [Leaf(leaf, *as_leaves(leaf, field)) for leaf, field in pairs])
+    pairs = zip(space.target.leaves, fields, strict=True)
+    return Field(space.target, [Leaf(leaf, *as_leaves(leaf, field)) for leaf, field in pairs])

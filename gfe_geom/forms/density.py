@@ -55,7 +55,7 @@ class Density:
                 )
             )
         result = term.function(
-            *fields, Context(self.batch, fields[0], term.coefficients, self.look_up)
+            *fields, Context(self.batch, target, leaves, term.coefficients, self.look_up)
         )
         return self._checked(result)
 

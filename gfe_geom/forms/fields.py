@@ -140,9 +140,15 @@ class Context:
     """The argument `w` of a form. The form's coefficients are its further attributes."""
 
     def __init__(
-        self, batch: Batch, u: Field, names: Mapping[str, Any], look_up: Callable[[str], Any]
+        self,
+        batch: Batch,
+        target: Target,
+        leaves: Sequence[Leaf],
+        names: Mapping[str, Any],
+        look_up: Callable[[str], Any],
     ) -> None:
-        self._batch, self._u, self._names, self._look_up = batch, u, names, look_up
+        self._batch, self._target, self._leaves = batch, target, leaves
+        self._names, self._look_up = names, look_up
 
     @cached_property
     def x(self) -> Array:
@@ -169,23 +175,25 @@ class Context:
 
         Two gradients are also summed over the d directions. One gradient gives ``(d, ...)``.
         """
-        u, lanes = self._u, self._batch.shape
+        lanes = self._batch.shape
         a, b = (each.value if isinstance(each, Field) else each for each in (a, b))
         triples = zip(
-            u._leaves, _split(u._target, a, lanes), _split(u._target, b, lanes), strict=True
+            self._leaves,
+            _split(self._target, a, lanes),
+            _split(self._target, b, lanes),
+            strict=True,
         )
         total = sum(leaf.metric.inner(left, right) for leaf, left, right in triples)
         return anp.sum(total, axis=0) if anp.ndim(a) == anp.ndim(b) else total
 
     def squared_distance(self, point: "Field | Array") -> Traced:
         """dist(u, point)², for a point ``(*shape, ...)`` that does not depend on `u`."""
-        u = self._u
         points = _split(
-            u._target, point.value if isinstance(point, Field) else point, self._batch.shape
+            self._target, point.value if isinstance(point, Field) else point, self._batch.shape
         )
         return sum(
             squared_distance(leaf.geometry, leaf.packed, packed[:, 0], leaf.derivatives)
-            for leaf, packed in zip(u._leaves, points, strict=True)
+            for leaf, packed in zip(self._leaves, points, strict=True)
         )
 
     def __getattr__(self, name: str) -> Any:

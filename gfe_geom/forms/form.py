@@ -13,8 +13,8 @@ from gfe_geom.forms.assembler import assemble
 from gfe_geom.forms.coefficients import accept
 from gfe_geom.forms.dirichlet import add_dirichlet, dirichlet
 from gfe_geom.forms.local import Term
+from gfe_geom.functions.classes import GFEFunction, state_of
 from gfe_geom.runtime.aliases import Array, Sparse, Traced
-from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.grid import Name
 
 _CLOSED_FORMS = ((dirichlet, add_dirichlet),)
@@ -43,12 +43,8 @@ class Form:
         closed = next((closed for known, closed in _CLOSED_FORMS if known is f), None)
         self._terms = (Term(f, "v" not in arguments, on, accepted, closed_form=closed),)
 
-    @classmethod
-    def _of(cls, terms: Iterable[Term]) -> Any:
-        kind = Energy if issubclass(cls, Energy) else Residual
-        form = object.__new__(kind)
-        form._terms = tuple(terms)
-        return form
+    def _with(self, terms: Iterable[Term]) -> Any:
+        return form_of(Energy if isinstance(self, Energy) else Residual, terms)
 
     def bind(self, **coefficients: Any) -> Self:
         """The same form with new values for some of its coefficients, or for the time `t`."""
@@ -56,7 +52,7 @@ class Form:
         if unknown := sorted(set(coefficients) - known):
             raise ValueError(f"The form has no coefficient {unknown[0]!r}. It has {sorted(known)}.")
         accepted = {name: accept(name, value) for name, value in coefficients.items()}
-        return self._of(
+        return self._with(
             dataclasses.replace(term, coefficients={**term.coefficients, **accepted})
             for term in self._terms
         )
@@ -64,9 +60,9 @@ class Form:
     def __add__(self, other: Self) -> Self:
         if not isinstance(other, Form):
             return NotImplemented
-        if other._arguments != self._arguments:
+        if isinstance(other, Energy) != isinstance(self, Energy):
             raise TypeError("An Energy and a Residual do not add. Use energy.variation().")
-        return self._of(self._terms + other._terms)
+        return self._with(self._terms + terms_of(other))
 
     def __radd__(self, other: int) -> Self:
         return self if isinstance(other, int) and other == 0 else NotImplemented
@@ -77,7 +73,7 @@ class Form:
         if not math.isfinite(factor):
             raise ValueError(f"A form cannot be scaled by {factor}.")
         scale = float(factor)
-        return self._of(dataclasses.replace(t, weight=scale * t.weight) for t in self._terms)
+        return self._with(dataclasses.replace(t, weight=scale * t.weight) for t in self._terms)
 
     __rmul__ = __mul__
 
@@ -126,19 +122,19 @@ class Energy(Form):
 
     def __call__(self, u: GFEFunction) -> float:
         """The energy of `u`."""
-        return assemble(self._terms, u, 0).energy
+        return assemble(self._terms, state_of(u), 0).energy
 
     def gradient(self, u: GFEFunction) -> Array:
         """The Riemannian gradient in ``u.test_space().frames``, node by node, ``(n · dim,)``."""
-        return assemble(self._terms, u, 1).vector.ravel()
+        return assemble(self._terms, state_of(u), 1).vector.ravel()
 
     def hessian(self, u: GFEFunction) -> Sparse:
         """The Riemannian Hessian in the same frames, as a CSR matrix."""
-        return assemble(self._terms, u, 2).matrix.tocsr()
+        return assemble(self._terms, state_of(u), 2).matrix.tocsr()
 
     def variation(self) -> "Residual":
         """The first variation, to which terms without an energy can be added."""
-        return Residual._of(self._terms)
+        return form_of(Residual, self._terms)
 
 
 class Residual(Form):
@@ -159,15 +155,27 @@ class Residual(Form):
 
     def assemble(self, u: GFEFunction) -> Array:
         """The residual of each basis function Φᵢⱼ, node by node, ``(n · dim,)``."""
-        return assemble(self._terms, u, 1).vector.ravel()
+        return assemble(self._terms, state_of(u), 1).vector.ravel()
 
     def jacobian(self, u: GFEFunction) -> Sparse:
         """The covariant derivative of `assemble` in the nodal values, as a CSR matrix."""
-        return assemble(self._terms, u, 2).matrix.tocsr()
+        return assemble(self._terms, state_of(u), 2).matrix.tocsr()
+
+
+def terms_of(form: Form) -> tuple[Term, ...]:
+    """The inside of a form."""
+    return form._terms  # noqa: SLF001
+
+
+def form_of(kind: type[Form], terms: Iterable[Term]) -> Any:
+    """An `Energy` or `Residual` with this inside."""
+    form = object.__new__(kind)
+    form._terms = tuple(terms)
+    return form
 
 
 # At the frozen value its flux vanishes, so its Jacobian is ∫ ⟨Φ, Φ⟩ and nothing else.
-_MASS = Residual(lambda u, v, w: w.inner(u.value - getval(u.value), v.value))
+MASS = Residual(lambda u, v, w: w.inner(u.value - getval(u.value), v.value))
 
 
 def mass_matrix(u: GFEFunction) -> Sparse:
@@ -182,4 +190,4 @@ def mass_matrix(u: GFEFunction) -> Sparse:
     array([[2., 1.],
            [1., 2.]])
     """
-    return _MASS.jacobian(u)
+    return MASS.jacobian(u)

@@ -11,7 +11,7 @@ from gfe_geom.interpolation.base import Jet, Need
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.batches import Batch
-from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.spaces.state import State
 from gfe_geom.spaces.variations import variation
 
 # The difference errs by ε times the square of the angle turned in half a step.
@@ -25,26 +25,26 @@ def _values(jet: Jet) -> Array:
 
 
 class Rate:
-    def __init__(self, midpoint: GFEFunction, old: GFEFunction, duration: float) -> None:
+    def __init__(self, midpoint: State, old: State, duration: float) -> None:
         self.midpoint, self.old, self.frequency = midpoint, old, 2 / duration
-        self.half_steps = -midpoint._steps_to(old)
+        self.half_steps = -midpoint.steps_to(old)
 
     def fields(self, batch: Batch, jets: list[Jet]) -> list[Array]:
         """u.dot of each factor, ``(G, 1 + d, A, L)``."""
         return [
             self.frequency
             * variation(jet, batch.nodes(factor.layout), self.half_steps[:, factor.steps])
-            for factor, jet in zip(self.midpoint.space._factors, jets, strict=True)
+            for factor, jet in zip(self.midpoint.space.factors, jets, strict=True)
         ]
 
     @cached_property
-    def ahead(self) -> tuple[GFEFunction, list[Array]]:
+    def ahead(self) -> tuple[State, list[Array]]:
         """γ(ε), and for each factor ∂γ/∂m in the frames of both, ``(n, dim, dim)``."""
-        ahead, matrices = self.midpoint._moved(_EPSILON * self.half_steps), []
-        for index, factor in enumerate(self.midpoint.space._factors):
+        ahead, matrices = self.midpoint.moved(_EPSILON * self.half_steps), []
+        for index, factor in enumerate(self.midpoint.space.factors):
             here, there, units = (
-                self.midpoint._tangents[index],
-                ahead._tangents[index],
+                self.midpoint.tangents[index],
+                ahead.tangents[index],
                 np.eye(factor.geometry.dim),
             )
             if here.straight:
@@ -53,7 +53,7 @@ class Rate:
             step, columns = _NODAL_STEP * here.lengths[:, None], []
             for unit in (*units, *-units):
                 moved = factor.geometry.at(here.exp(step * unit))
-                columns.append(there.log(moved.exp(-_EPSILON * moved.log(self.old._points[index]))))
+                columns.append(there.log(moved.exp(-_EPSILON * moved.log(self.old.points[index]))))
             forward, backward = np.split(np.stack(columns, axis=1), 2, axis=1)
             matrices.append((forward - backward) / (2 * step[:, None]))
         return ahead, matrices
@@ -61,9 +61,9 @@ class Rate:
     def derivative(self, index: int, batch: Batch, jet: Jet) -> Array:
         """∂u.dot/∂m of one factor, ``(G, A, m n, L)``."""
         ahead, matrices = self.ahead
-        nodes = batch.nodes(ahead.space._factors[index].layout)
+        nodes = batch.nodes(ahead.space.factors[index].layout)
         transfer = np.ascontiguousarray(np.moveaxis(matrices[index][nodes], 2, -1))
-        values = _values(ahead._jet(index, batch, Need.TESTS))
+        values = _values(ahead.jet(index, batch, Need.TESTS))
         moved = np.einsum(
             "bqAicl,biacl->bqAial", values.reshape(len(nodes), -1, *values.shape[1:]), transfer
         )

@@ -3,28 +3,24 @@
 Multigrid for it preconditions the form's own matrix.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from gfe_geom.forms.contraction import cell_matrices
 from gfe_geom.forms.local import Local
 from gfe_geom.runtime.aliases import Array
-
-if TYPE_CHECKING:
-    from gfe_geom.spaces.space import GFESpace
+from gfe_geom.runtime.norms import norm
+from gfe_geom.spaces.discretisation import Discretisation
 
 
 def _size(block: Array) -> Array:
     """The Frobenius norm at each point."""
-    flat = block.reshape(len(block), -1, block.shape[-1])
-    return np.sqrt(np.einsum("gil,gil->gl", flat, flat))
+    return norm(block.reshape(len(block), -1, block.shape[-1]), axis=1)
 
 
-def scalar_matrices(space: "GFESpace", local: Local, frequency: float) -> list[Array]:
+def scalar_matrices(space: Discretisation, local: Local, frequency: float) -> list[Array]:
     """For each factor, the cell matrices ``(B, m, 1, m, 1, L)``."""
-    batch, matrices = local.batch, []
-    for a, (factor, jet) in enumerate(zip(space._factors, local.jets, strict=True)):
+    batch, diameter, matrices = local.batch, space.grid.diameter, []
+    for a, (factor, jet) in enumerate(zip(space.factors, local.jets, strict=True)):
         hessian, n = local.hessian_block(a, a), factor.geometry.dim
         shapes = np.ascontiguousarray(batch.shapes(factor.layout).both().swapaxes(1, 2))
         groups, rows, m, lanes = shapes.shape
@@ -39,7 +35,7 @@ def scalar_matrices(space: "GFESpace", local: Local, frequency: float) -> list[A
         diagonal = np.zeros((groups, rows, rows, lanes))
         diagonal[:, range(rows), range(rows)] = stiffness[:, None]
         # Without some mass, the operator would be singular where no node is fixed.
-        diagonal[:, 0, 0] = unit * _size(mass) + stiffness / space._grid.diameter**2
+        diagonal[:, 0, 0] = unit * _size(mass) + stiffness / diameter / diameter
         zero = np.empty((0, 0, 0, 0))
         cells = cell_matrices(
             shapes, diagonal, shapes, zero, zero, zero[..., None], len(batch.cells), False

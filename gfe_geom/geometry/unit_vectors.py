@@ -128,7 +128,8 @@ class UnitVectorTangents(Tangents):
         x[~x.any(axis=1) & (cos < 0), 0] = 1e-100  # any direction leads to the antipode
         sin = np.sqrt(np.einsum("ka,ka->k", x, x))
         angle = np.arctan2(sin, cos) if geometry.kappa > 0 else np.arcsinh(sin)
-        return x * (geometry.scale**0.5 * angle / np.where(sin > 0, sin, 1))[:, None]
+        ratio = np.divide(angle, sin, out=np.ones_like(sin), where=sin > 0)  # sin may underflow
+        return x * (geometry.scale**0.5 * ratio)[:, None]
 
 
 @kernel

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gfe_geom.forms.fields import Context
+from gfe_geom.functions.classes import GFEFunction
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.spaces.function import GFEFunction
 
 Parameter = ArrayLike | Callable[..., Any]
 Range = Literal["finite", "positive", "at least zero", "above -1 and at most 0.5", "nonzero"]

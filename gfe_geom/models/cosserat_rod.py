@@ -12,11 +12,10 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual
+from gfe_geom.functions.classes import GFEFunction, GFESpace
 from gfe_geom.models._parameters import Parameter, direction, parameter, unit, vector
 from gfe_geom.models._vectors import dot, factors, is_frame, is_vector, require_dimension
 from gfe_geom.runtime.aliases import Array, Mesh, Traced
-from gfe_geom.spaces.function import GFEFunction
-from gfe_geom.spaces.space import GFESpace
 
 
 def _split(u: Field, w: Context) -> tuple[Field, ...]:

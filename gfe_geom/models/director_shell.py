@@ -12,6 +12,7 @@ from skfem.refdom import RefQuad
 
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual
+from gfe_geom.functions.classes import GFEFunction, GFESpace
 from gfe_geom.models._parameters import Parameter, parameter, vector
 from gfe_geom.models._vectors import (
     cross,
@@ -23,8 +24,6 @@ from gfe_geom.models._vectors import (
 )
 from gfe_geom.runtime.aliases import Array, Mesh, Traced
 from gfe_geom.runtime.quiet import quiet_skfem
-from gfe_geom.spaces.function import GFEFunction
-from gfe_geom.spaces.space import GFESpace
 
 _SHEAR_CORRECTION = 5 / 6
 

@@ -9,10 +9,10 @@ from scipy.constants import mu_0, physical_constants
 
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual
+from gfe_geom.functions.classes import GFEFunction
 from gfe_geom.models._parameters import Parameter, direction, in_time, parameter
 from gfe_geom.models._vectors import cross, dot, is_unit_vector, require_dimension
 from gfe_geom.runtime.aliases import Traced
-from gfe_geom.spaces.function import GFEFunction
 
 _ELECTRON = mu_0 * physical_constants["electron gyromag. ratio"][0]
 

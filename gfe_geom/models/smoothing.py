@@ -5,10 +5,10 @@ from autograd.tracer import getval
 
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy
+from gfe_geom.functions.classes import GFEFunction
 from gfe_geom.models._parameters import Parameter, parameter
 from gfe_geom.models._vectors import require_dimension
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
-from gfe_geom.spaces.function import GFEFunction
 
 _MISMATCH = (
     "Smoothing needs a function into the manifold of its data, with the same metric. Start from "

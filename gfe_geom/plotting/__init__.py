@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gfe_geom.exceptions import ConvergenceError
+from gfe_geom.functions.classes import GFEFunction, TestFunction, inner, state_of
 from gfe_geom.plotting.sites import Source
+from gfe_geom.problems.result import Result
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.solvers.result import Result
-from gfe_geom.spaces.function import GFEFunction
-from gfe_geom.spaces.variations import TestFunction
+from gfe_geom.spaces.state import State
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
 
-__all__ = ["animate", "plot"]
+__all__ = ["animate", "plot", "inner", "state_of", "State"]
 
 
 def plot(

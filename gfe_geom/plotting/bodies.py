@@ -43,7 +43,7 @@ class Body(View):
         super().__init__(source, glyphs)
         children = source.target.children
         self.dims = (children[0].dim if children else source.manifold.n,)
-        self.sites = Domain(self.space._grid).spread(glyphs, self.share)[0]
+        self.sites = Domain(self.space.grid).spread(glyphs, self.share)[0]
 
     @abstractmethod
     def faces(self, x: Array, directors: Array) -> tuple[Array, Array]:

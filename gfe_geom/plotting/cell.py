@@ -20,7 +20,7 @@ class CellOnSphere(View):
 
     def __init__(self, source: Source, glyphs: int | None, cell: int) -> None:
         super().__init__(source, glyphs)
-        grid = self.space._grid
+        grid = self.space.grid
         if not isinstance(cell, int | np.integer) or not 0 <= cell < grid.count:
             raise ValueError(f"cell is {cell!r}, but the mesh has the cells 0 to {grid.count - 1}.")
         part = next(part for part in grid.parts if cell < part.offset + part.count)

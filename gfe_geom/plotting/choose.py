@@ -87,6 +87,6 @@ def view_of(source: Source, cell: int | None, glyphs: int | None) -> View:
                 f"cell= draws on Hypersphere(2), not on {describe(source.manifold)}.{hint}"
             )
         return CellOnSphere(source, glyphs, cell)
-    d = source.space._grid.dim
+    d = source.space.grid.dim
     own = None if source.is_test else _own_view(source.target, d)
     return (own or _plain_view(source, d))(source, glyphs)

@@ -8,16 +8,16 @@ import numpy as np
 from gfe_geom.plotting.lattice import Domain
 from gfe_geom.plotting.sites import Sites
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.elements import facet_vertices
 from gfe_geom.spaces.grid import Grid
-from gfe_geom.spaces.space import GFESpace
 
 
-def subdivisions(space: GFESpace, pieces: int) -> int:
+def subdivisions(space: Discretisation, pieces: int) -> int:
     """Into how many steps to cut each edge, for at most about this many pieces of the mesh."""
-    grid = space._grid
+    grid = space.grid
     steps = max(1, min(int((pieces / grid.count) ** (1 / grid.dim)), 64 // grid.dim**2))
-    if all(factor.rule.path == "compiled" for factor in space._factors):
+    if all(factor.rule.path == "compiled" for factor in space.factors):
         return steps
     # The generic path takes up to 60 ms a point, but nothing at the nodes.
     order = len(np.unique(space.bases[0].elem.doflocs[:, 0].round(9))) - 1
@@ -49,13 +49,13 @@ def along(refdom: Any, edge: list[int], steps: int) -> Array:
     return np.linspace(refdom.p[:, edge[0]], refdom.p[:, edge[1]], steps + 1, axis=1)
 
 
-def surface(space: GFESpace, pieces: int) -> tuple[Sites, Array]:
+def surface(space: Discretisation, pieces: int) -> tuple[Sites, Array]:
     """Sites and triangles ``(t, 3)`` between them that cover a two-dimensional mesh."""
-    if space._grid.count > pieces:
+    if space.grid.count > pieces:
         return _clustered(space, pieces)
     steps, start = subdivisions(space, pieces), 0
     sites, triangles = [], []
-    for part in space._grid.parts:
+    for part in space.grid.parts:
         points, local = reference_triangles(part.refdom, steps)
         cells = np.arange(part.count)
         sites.append(Sites.in_cells(part, cells, points))
@@ -64,13 +64,13 @@ def surface(space: GFESpace, pieces: int) -> tuple[Sites, Array]:
     return Sites.join(sites), np.vstack(triangles)
 
 
-def _clustered(space: GFESpace, pieces: int) -> tuple[Sites, Array]:
+def _clustered(space: Discretisation, pieces: int) -> tuple[Sites, Array]:
     """Merge the vertices in each of about `pieces` boxes. Larger cells, and holes, remain."""
-    numbering, x = space._numbering, space.nodes
+    numbering, x = space.numbering, space.nodes
     triangles = np.hstack(
         [
             nodes[corners]
-            for part, nodes in zip(space._grid.parts, numbering.layouts[0].cell_nodes, strict=True)
+            for part, nodes in zip(space.grid.parts, numbering.layouts[0].cell_nodes, strict=True)
             for corners in ([0, 1, 2], [0, 2, 3])[: part.refdom.nnodes - 2]
         ]
     )
@@ -108,9 +108,9 @@ def outline(grid: Grid) -> tuple[Sites, Array]:
     return sites, np.arange(len(sites)).reshape(-1, steps + 1)
 
 
-def wires(space: GFESpace) -> tuple[Sites, Array]:
+def wires(space: Discretisation) -> tuple[Sites, Array]:
     """Sites and lines ``(l, points)``: the mesh's edges, or coordinate lines if it is fine."""
-    grid = space._grid
+    grid = space.grid
     if grid.dim == 1:
         sites, intervals = runs(space, 2000)
         return sites, links(intervals)
@@ -146,13 +146,13 @@ def _coordinate_lines(domain: Domain) -> tuple[Sites, Array]:
     return Sites.join(pieces), np.vstack(lines)
 
 
-def runs(space: GFESpace, pieces: int) -> tuple[Sites, list[Array]]:
+def runs(space: Discretisation, pieces: int) -> tuple[Sites, list[Array]]:
     """Sites on a one-dimensional mesh, and their indices from left to right on each interval."""
     steps = subdivisions(space, pieces)
     sites = Sites.join(
         [
             Sites.in_cells(part, np.arange(part.count), along(part.refdom, [0, 1], steps))
-            for part in space._grid.parts
+            for part in space.grid.parts
         ]
     )
     x = sites.x[:, 0]

@@ -28,10 +28,10 @@ def in_ball(manifold: Manifold, values: Array) -> Array:
 class Disk(View):
     def __init__(self, source: Source, glyphs: int | None) -> None:
         super().__init__(source, glyphs)
-        self.dims, d = (source.manifold.dim,), self.space._grid.dim
+        self.dims, d = (source.manifold.dim,), self.space.grid.dim
         self.layers = [(*wires(self.space), BLUE, 2.2 if d == 1 else 0.6)]
         if d == 2:
-            self.layers.append((*outline(self.space._grid), INK, 1.5))
+            self.layers.append((*outline(self.space.grid), INK, 1.5))
 
     def read(self, source: Source) -> Frame:
         return tuple(in_ball(source.manifold, source.at(layer[0])) for layer in self.layers)

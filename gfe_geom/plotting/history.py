@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from gfe_geom.plotting.canvas import BLUE, ORANGE, axes_for, chart
-from gfe_geom.solvers.result import Iteration
+from gfe_geom.solvers.progress import Iteration
 
 
 def draw_history(history: Sequence[Iteration], ax: Any) -> Any:

@@ -26,7 +26,7 @@ def read_alike(view: View, first: Source, others: Iterable[Source]) -> list[Fram
 
 
 def _same_space(a: Any, b: Any) -> bool:
-    arrays = ([space.nodes, *space._numbering.layouts[0].cell_nodes] for space in (a, b))
+    arrays = ([space.nodes, *space.numbering.layouts[0].cell_nodes] for space in (a, b))
     return a is b or (
         describe(a.manifold) == describe(b.manifold) and all(map(np.array_equal, *arrays))
     )

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gfe_geom.exceptions import IllPosedError
+from gfe_geom.functions.classes import GFEFunction, TestFunction, inner
 from gfe_geom.geometry.target import describe
 from gfe_geom.interpolation.base import Need, to_points
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import point_batches
 from gfe_geom.spaces.elements import shape_functions
-from gfe_geom.spaces.function import GFEFunction, naming_cells
 from gfe_geom.spaces.part import Part
-from gfe_geom.spaces.variations import TestFunction
+from gfe_geom.spaces.state import naming_cells
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,8 @@ class Source:
         self.u = thing.u if isinstance(thing, TestFunction) else thing
         self.is_test = thing is not self.u
         self.symbol = "η" if self.is_test else "u"
-        self.space, self.target = self.u.space, self.u.space._target
+        self.space = inner(self.u.space)
+        self.target = self.space.target
         self.columns = slice(None)
         if factor is not None:
             children = self.target.children
@@ -84,10 +85,10 @@ class Source:
         return flat[:, self.columns].reshape(len(values), *self.target.shape)
 
     def _nearest_nodes(self, sites: Sites) -> tuple[Array, Array]:
-        layout = self.space._numbering.layouts[0]
+        layout = self.space.numbering.layouts[0]
         nodes, exact = np.zeros(len(sites), int), np.zeros(len(sites), bool)
         for part, element, cell_nodes in zip(
-            self.space._grid.parts, layout.elements, layout.cell_nodes, strict=True
+            self.space.grid.parts, layout.elements, layout.cell_nodes, strict=True
         ):
             local = sites.cells - part.offset
             own = (local >= 0) & (local < part.count)
@@ -99,17 +100,17 @@ class Source:
 
     def _interpolated(self, sites: Sites) -> Array:
         space, thing = self.space, self.thing
-        packed = [np.empty((len(sites), factor.geometry.size)) for factor in space._factors]
-        batches = point_batches(space._grid, sites.cells, sites.reference, space._batch_size)
+        packed = [np.empty((len(sites), factor.geometry.size)) for factor in space.factors]
+        batches = point_batches(space.grid, sites.cells, sites.reference, space.batch_size)
         for which, batch in batches:
             with naming_cells(batch):
                 if isinstance(thing, TestFunction):
-                    fields = thing._fields(batch)
+                    fields = inner(thing).fields(batch)
                 else:
-                    fields = thing._fields(batch, Need.VALUE)
+                    fields = inner(thing).fields(batch, Need.VALUE)
             for out, field in zip(packed, fields, strict=True):
                 out[which] = to_points(field[:, 0])
-        return space._target.join(packed)
+        return space.target.join(packed)
 
 
 def coordinates(values: Array) -> Array:

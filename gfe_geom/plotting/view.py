@@ -50,7 +50,7 @@ class FieldView(View):
 
     def __init__(self, source: Source, glyphs: int | None, components: int = 2) -> None:
         super().__init__(source, glyphs)
-        self.domain = Domain(self.space._grid)
+        self.domain = Domain(self.space.grid)
         d = self.domain.dim
         self.dims = (3,) if d == 3 else (3, 2) if (d, components) == (1, 3) else (2, 3)
         self.sites, self.spacing = self.domain.spread(glyphs, self.share)

@@ -1,1 +1,1 @@
-"""Minimisation, Newton's method, steps in time and load, and their linear algebra."""
+"""Trust regions, Newton's method, and steps in time and load, on a discrete `Problem`."""

@@ -1,4 +1,4 @@
-"""Mⁿ as a Pymanopt manifold. Its points are functions, and its vectors their steps in `units`."""
+"""Mⁿ as a Pymanopt manifold. Its vectors are steps in `units`."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,7 @@ from pymanopt.manifolds.manifold import Manifold
 from gfe_geom.exceptions import PointError
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.gauge import Gauge
-from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.solvers.problem import Point
 
 LONGEST_TURN = 2.0  # a longer step could pass a cell through an ill-posed state unseen
 
@@ -27,16 +27,15 @@ class NodalManifold(Manifold):
 
     def __init__(
         self,
-        start: GFEFunction,
-        free: Array,
+        start: Point,
         gauge: Gauge,
         units: Array,
         is_final: Callable[[Array], bool],
-        mend: Callable[[GFEFunction], GFEFunction],
+        mend: Callable[[Point], Point],
     ) -> None:
-        super().__init__("Nodal values", int(free.sum()))
+        super().__init__("Nodal values", gauge.unknowns.count)
         self.start = start
-        self.free = free
+        self.unknowns, self.free = gauge.unknowns, gauge.unknowns.free
         self.gauge = gauge
         self.units = units
         self.is_final = is_final
@@ -47,49 +46,53 @@ class NodalManifold(Manifold):
     def typical_dist(self) -> float:
         return 1.0
 
-    def inner_product(self, point: GFEFunction, a: Array, b: Array) -> float:
-        return np.vdot(a, b) / self.dim
+    def inner_product(self, point: Point, a: Array, b: Array) -> float:
+        return self.unknowns.dot(a, b) / self.dim
 
-    def norm(self, point: GFEFunction, vector: Array) -> float:
+    def norm(self, point: Point, vector: Array) -> float:
         return 0.0 if self.is_final(vector) else np.sqrt(self.inner_product(point, vector, vector))
 
-    def projection(self, point: GFEFunction, vector: Array) -> Array:
+    def projection(self, point: Point, vector: Array) -> Array:
         return vector * self.free
 
-    def to_tangent_space(self, point: GFEFunction, vector: Array) -> Array:
+    def to_tangent_space(self, point: Point, vector: Array) -> Array:
         return vector
 
-    def zero_vector(self, point: GFEFunction) -> Array:
+    def zero_vector(self, point: Point) -> Array:
         return np.zeros(self.free.shape)
 
-    def random_tangent_vector(self, point: GFEFunction) -> Array:
+    def random_tangent_vector(self, point: Point) -> Array:
         vector = self.random.normal(size=self.free.shape) * self.free
         return vector / self.norm(point, vector)
 
-    def random_point(self) -> GFEFunction | None:
+    def random_point(self) -> Point | None:
         return self.exp(self.start, 0.05 * self.random_tangent_vector(self.start))
 
-    def exp(self, point: GFEFunction, vector: Array) -> GFEFunction | None:
+    def exp(self, point: Point, vector: Array) -> Point | None:
         steps = vector * self.units
         if point is None or not self.gauge.turn(steps) <= LONGEST_TURN:
             return None
         try:
-            return point._moved(steps)
+            return self.unknowns.move(point, steps)
         except PointError:
             return None
 
-    def retraction(self, point: GFEFunction, vector: Array) -> GFEFunction | None:
+    def retraction(self, point: Point, vector: Array) -> Point | None:
         moved = self.exp(point, vector)
         return None if moved is None else self.mend(moved)
 
-    def log(self, a: GFEFunction, b: GFEFunction) -> Array:
-        return self.zero_vector(a) if a is None or b is None else a._steps_to(b) / self.units
+    def log(self, a: Point, b: Point) -> Array:
+        return (
+            self.zero_vector(a)
+            if a is None or b is None
+            else self.unknowns.steps(a, b) / self.units
+        )
 
-    def dist(self, a: GFEFunction, b: GFEFunction) -> float:
+    def dist(self, a: Point, b: Point) -> float:
         return self.norm(a, self.log(a, b))
 
-    def pair_mean(self, a: GFEFunction, b: GFEFunction) -> GFEFunction | None:
+    def pair_mean(self, a: Point, b: Point) -> Point | None:
         return self.exp(a, self.log(a, b) / 2)
 
-    def transport(self, a: GFEFunction, b: GFEFunction, vector: Array) -> Array:
-        return vector if a is None or b is None else a._carry(vector, b) * self.free
+    def transport(self, a: Point, b: Point, vector: Array) -> Array:
+        return vector if a is None or b is None else self.unknowns.carry(a, vector, b) * self.free

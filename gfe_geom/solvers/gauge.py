@@ -4,30 +4,27 @@ A curved factor has its own unit of length: a radian, on the unit sphere. A flat
 so the spread of its values serves.
 """
 
+import math
+
 import numpy as np
 
+from gfe_geom.linear.matrix import BlockMatrix
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.spaces.function import GFEFunction
-from gfe_geom.spaces.pattern import BlockMatrix
+from gfe_geom.runtime.norms import norm
+from gfe_geom.solvers.problem import Point, Unknowns
+
+_TINY = np.finfo(float).tiny  # below it, rounding errors no longer shrink with the numbers
 
 
-def check_limits(tol: float, max_iterations: int) -> None:
-    if not 0 < tol < 1:
-        raise ValueError(f"tol must lie between 0 and 1, not {tol}.")
-    if max_iterations < 1:
-        raise ValueError(f"max_iterations must be at least 1, not {max_iterations}.")
-
-
-def stiffness(u: GFEFunction, matrix: BlockMatrix) -> Array:
+def stiffness(unknowns: Unknowns, matrix: BlockMatrix) -> Array:
     """The size ``(n, dim)`` of each node's own block, factor by factor; never zero."""
-    space = u.space
     blocks = matrix.diagonal_blocks()
     sizes = np.empty(blocks.shape[:2])
-    for factor in space._factors:
-        own = blocks[:, factor.steps, factor.steps]
-        size = np.sqrt(np.einsum("nab,nab->n", own, own) / factor.geometry.dim)
-        largest = size.max() or np.abs(matrix.data).max() or 1.0
-        sizes[:, factor.steps] = np.where(size > 1e-14 * largest, size, largest)[:, None]
+    for block in unknowns.blocks:
+        own = blocks[:, block, block]
+        size = norm(own.reshape(len(own), -1), axis=1) / math.sqrt(own.shape[1])
+        largest = unknowns.max(size) or unknowns.max(np.abs(matrix.data)) or 1.0
+        sizes[:, block] = np.where(size > 1e-14 * largest, size, largest)[:, None]
     return sizes
 
 
@@ -35,39 +32,30 @@ class Gauge:
     """The units at one iterate. `earlier` keeps them from shrinking along with a zero solution."""
 
     def __init__(
-        self, u: GFEFunction, earlier: "Gauge | None" = None, matrix: BlockMatrix | None = None
+        self,
+        unknowns: Unknowns,
+        u: Point,
+        earlier: "Gauge | None" = None,
+        matrix: BlockMatrix | None = None,
     ) -> None:
-        self.factors = u.space._factors
-        self.noise = max(factor.geometry.noise for factor in self.factors)
-        dim = u.space._target.dim
-        self.lengths, self.magnitudes = np.empty(dim), np.empty(dim)
-        self.curved = np.empty(dim, bool)
-        for factor, tangents in zip(self.factors, u._tangents, strict=True):
-            length = magnitude = np.median(tangents.lengths)
-            if tangents.straight:
-                unit = np.abs(tangents.frames[0]).max()
-                magnitude = np.abs(tangents.points).max() / unit
-                length = max(np.ptp(tangents.points, axis=0).max() / unit, 1e-4 * magnitude)
-            self.lengths[factor.steps], self.magnitudes[factor.steps] = length, magnitude
-            self.curved[factor.steps] = not tangents.straight
-        self.start: Array = self.lengths.copy() if earlier is None else earlier.start
-        self.lengths = np.where(
-            self.curved, self.lengths, np.maximum(self.lengths, 1e-4 * self.start)
-        )
+        self.unknowns = unknowns
+        lengths, self.magnitudes, self.curved, self.noise = unknowns.scales(u)
+        self.start: Array = lengths if earlier is None else earlier.start
+        self.lengths = np.where(self.curved, lengths, np.maximum(lengths, 1e-4 * self.start))
         if matrix is not None:
-            self.stiffness = stiffness(u, matrix)
+            self.stiffness = stiffness(unknowns, matrix)
             # A flat factor that stays at zero still picks up the rounding errors of the others.
-            typical = self.stiffness.mean(axis=0)
-            floor = 1e-4 * np.sqrt((typical * self.lengths**2).max() / typical)
+            roots = np.array([unknowns.norm(np.sqrt(column)) for column in self.stiffness.T])
+            roots /= roots.max()
+            floor = 1e-4 * (roots * self.lengths).max() / roots
             self.lengths = np.where(self.curved, self.lengths, np.maximum(self.lengths, floor))
             self.magnitudes = np.maximum(self.magnitudes, self.lengths)
 
     def sizes(self, steps: Array) -> Array:
         """The longest nodal step of each factor, for each of its unknowns, ``(dim,)``."""
         sizes = np.empty(len(self.lengths))
-        for factor in self.factors:
-            own = steps[:, factor.steps]
-            sizes[factor.steps] = np.sqrt(np.einsum("na,na->n", own, own).max())
+        for block in self.unknowns.blocks:
+            sizes[block] = self.unknowns.max(norm(steps[:, block], axis=1))
         return sizes
 
     def units(self, steps: Array) -> Array:
@@ -85,8 +73,10 @@ class Gauge:
 
     def at_rounding(self, residual: Array) -> bool:
         """Whether rounding the nodal values alone could cause this residual."""
-        reach = np.sqrt((self.stiffness * self.magnitudes**2).max(axis=1, keepdims=True))
-        return bool((np.abs(residual) <= 30 * self.noise * reach * np.sqrt(self.stiffness)).all())
+        roots = np.sqrt(self.stiffness / self.unknowns.max(self.stiffness))
+        reach = (roots * np.maximum(self.magnitudes, _TINY)).max(axis=1, keepdims=True)
+        bound = 30 * self.noise * np.maximum(reach / roots * self.stiffness, _TINY)
+        return not self.unknowns.any(~(np.abs(residual) <= bound))
 
 
 class StoppingRule:
@@ -103,7 +93,7 @@ class StoppingRule:
 
     def runs_away(self, gauge: Gauge, step: Array, residual: Array) -> bool:
         """Whether the values have grown while the residual or the step has not shrunk."""
-        sizes, size = gauge.sizes(step), float(np.abs(residual).max())
+        sizes, size = gauge.sizes(step), gauge.unknowns.max(np.abs(residual))
         self.start = magnitudes, first = self.start or (gauge.magnitudes, size)
         self.longest = np.maximum(self.longest, sizes)
         grown = gauge.magnitudes > 1e3 * magnitudes

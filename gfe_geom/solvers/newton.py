@@ -1,20 +1,19 @@
 """Damped Newton's method on Mⁿ."""
 
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gfe_geom.exceptions import REJECTED, ConvergenceError
-from gfe_geom.forms.assembler import assemble
-from gfe_geom.forms.form import Residual
+from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.threads import serial_blas
-from gfe_geom.solvers.fixed import free_unknowns
-from gfe_geom.solvers.gauge import Gauge, StoppingRule, check_limits
-from gfe_geom.solvers.linear import LinearSolver
-from gfe_geom.solvers.relaxation import System, relaxed
-from gfe_geom.solvers.result import Iteration, Result, progress_bar
-from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.solvers.gauge import Gauge, StoppingRule
+from gfe_geom.solvers.problem import Point, Problem
+from gfe_geom.solvers.progress import Iteration, Solution
+from gfe_geom.solvers.relaxation import relaxed
 
 _LONGEST_TURN = 1.0
 _LEAST_DAMPING = 1e-6
@@ -28,39 +27,39 @@ class _Failure(Exception):
 class _Linearisation:
     """The system at one iterate, and its Newton step."""
 
-    def __init__(self, newton: "Newton", u: GFEFunction, earlier: Gauge | None) -> None:
-        linear = newton.linear
-        assembly = newton.system(u, 2, linear.needs_surrogate)
-        self.u, self.residual = u, assembly.vector * linear.free
-        self.gauge = Gauge(u, earlier, assembly.matrix)
+    def __init__(self, newton: "Newton", u: Point, earlier: Gauge | None) -> None:
+        linear, unknowns = newton.linear, newton.unknowns
+        _, self.residual, jacobian = newton.problem.linearise(u, linear.needs_surrogate)
+        self.u, self.unknowns = u, unknowns
+        self.gauge = Gauge(unknowns, u, earlier, jacobian.sparse)
         self.scale = np.sqrt(self.gauge.stiffness)
         self.inner_iterations, step = 0, None
         while step is None:
-            self.exact = linear.direct
+            self.exact = linear.direct and not jacobian.applied
             try:
-                self.inverse = linear.inverse(u, assembly, self.gauge.stiffness, definite=False)
+                self.inverse = linear.inverse(
+                    jacobian, partial(unknowns.lifts, u), self.gauge.stiffness, definite=False
+                )
             except RuntimeError:
                 raise _Failure("the Jacobian is singular") from None
             step = self.estimate = self.inverse(self.residual)
-            if self.residual.any() and not (
-                assembly.matrix.data.any() and self.gauge.error(step) > 0
+            error = self.gauge.error(step)
+            if unknowns.any(self.residual) and not (
+                unknowns.any(jacobian.sparse.data) and math.isfinite(error)
             ):
                 raise _Failure("the Jacobian is singular, or the values overflow")
-            if not self.exact and self.residual.any():
-                error = self.gauge.error(step)
+            if not self.exact and error > 0:
                 rtol = min(1e-2, max(error / 10, 0.02 * newton.tol / error))
-                step, count = linear.krylov(
-                    assembly.matrix, self.inverse, self.scale, self.residual, rtol
-                )
+                step, count = linear.krylov(jacobian, self.inverse, self.scale, self.residual, rtol)
                 self.inner_iterations += count
-                if step is None and not linear.direct:
+                if step is None and (jacobian.applied or not linear.direct):
                     raise _Failure("GMRES stalled; try linear_solver='direct'")
         self.step, self.error = -step, self.gauge.error(step)
         self.units = self.gauge.units(step)
         self.longest = min(1.0, _LONGEST_TURN / max(self.gauge.turn(step), 1e-300))
 
     def size(self, residual: Array) -> float:
-        return float(np.linalg.norm(residual / self.scale))
+        return self.unknowns.norm(residual / self.scale)
 
 
 class Newton:
@@ -72,30 +71,36 @@ class Newton:
     """
 
     def __init__(
-        self, system: System, linear: LinearSolver, tol: float, max_iterations: int, bar: Any = None
+        self,
+        problem: Problem,
+        linear: LinearSolver,
+        tol: float,
+        max_iterations: int,
+        bar: Any = None,
     ) -> None:
-        self.system, self.linear, self.tol, self.bar = system, linear, tol, bar
+        self.problem, self.unknowns, self.linear = problem, problem.unknowns, linear
+        self.tol, self.bar = tol, bar
         self.max_iterations = max_iterations
         self.history: list[Iteration] = []
         self.obstacle = ""
 
-    def _record(self, u: GFEFunction, residual: Array, error: float, inner: int) -> None:
+    def _record(self, u: Point, residual: Array, error: float, inner: int) -> None:
         self.u = u
-        self.history.append(Iteration(None, float(np.linalg.norm(residual)), error, inner))
+        self.history.append(Iteration(None, self.unknowns.norm(residual), error, inner))
         if self.bar is not None:
             self.bar.set_postfix_str(f"error {error:.1e}", refresh=False)
             self.bar.update(len(self.history) > 1)
 
-    def _residual(self, u: GFEFunction, at: _Linearisation) -> Array:
-        return u._carry(self.system(u, 1, False).vector * self.linear.free, at.u)
+    def _residual(self, u: Point, at: _Linearisation) -> Array:
+        return self.unknowns.carry(u, self.problem.vector(u), at.u)
 
-    def _trial(self, at: _Linearisation, damping: float) -> tuple[GFEFunction, Array, Array] | None:
+    def _trial(self, at: _Linearisation, damping: float) -> tuple[Point, Array, Array] | None:
         """The function after a step, its residual in the old frames, and the step that causes."""
         try:
-            u = at.u._moved(damping * at.step)
+            u = self.unknowns.move(at.u, damping * at.step)
             residual = self._residual(u, at)
             if at.size(residual) > at.size(at.residual):
-                mended = relaxed(self.system, self.linear, u)
+                mended = relaxed(self.problem, self.linear, u)
                 u, residual = mended, residual if mended is u else self._residual(mended, at)
         except REJECTED as error:
             self.obstacle = f" A trial step failed. {error}"
@@ -104,10 +109,12 @@ class Newton:
 
     def _improves(self, at: _Linearisation, damping: float, residual: Array, again: Array) -> bool:
         bound = 1 - damping / 4
-        shorter = np.linalg.norm(again / at.units) <= bound * np.linalg.norm(at.estimate / at.units)
-        return bool(shorter) or at.size(residual) <= bound * at.size(at.residual)
+        shorter = self.unknowns.norm(again / at.units) <= bound * self.unknowns.norm(
+            at.estimate / at.units
+        )
+        return shorter or at.size(residual) <= bound * at.size(at.residual)
 
-    def _damped(self, at: _Linearisation) -> GFEFunction:
+    def _damped(self, at: _Linearisation) -> Point:
         damping = at.longest
         while (damping := damping / 2) >= _LEAST_DAMPING * at.longest:
             trial = self._trial(at, damping)
@@ -115,7 +122,7 @@ class Newton:
                 return trial[0]
         raise _Failure("no step lowers the residual, so the Jacobian may be singular")
 
-    def _iterate(self, u: GFEFunction) -> GFEFunction:
+    def _iterate(self, u: Point) -> Point:
         at = _Linearisation(self, u, None)
         anchor, excursion, bold, inner = None, 0, True, 0
         stop = StoppingRule(self.tol)
@@ -123,7 +130,7 @@ class Newton:
             self._record(at.u, at.residual, at.error, inner)
             self.gauge = at.gauge
             if stop(at.gauge, at.step, at.residual, at.error):
-                return at.u._moved(at.step) if at.error <= self.tol else at.u
+                return self.unknowns.move(at.u, at.step) if at.error <= self.tol else at.u
             if len(self.history) > self.max_iterations:
                 raise _Failure(f"it reached {self.max_iterations} iterations")
             if anchor is not None and anchor.size(at.residual) < anchor.size(anchor.residual):
@@ -131,10 +138,14 @@ class Newton:
             trial, inner = self._trial(at, at.longest), at.inner_iterations
             if trial is not None and at.longest == 1:
                 u, residual, again = trial
-                error = at.gauge.error(again) * at.error / at.gauge.error(at.estimate)
+                error = at.gauge.error(again) * (at.error / at.gauge.error(at.estimate))
                 if error <= self.tol and not stop.runs_away(at.gauge, again, residual):
                     self._record(u, residual, error, inner)
-                    return u._moved(-at.u._carry(again, u)) if at.exact else u
+                    return (
+                        self.unknowns.move(u, -self.unknowns.carry(at.u, again, u))
+                        if at.exact
+                        else u
+                    )
             good = trial is not None and self._improves(at, at.longest, *trial[1:])
             if anchor is None and not good and bold:
                 anchor, excursion = at, 0
@@ -147,17 +158,17 @@ class Newton:
                 anchor, bold = None, False
             at = following
 
-    def _try_linearise(self, u: GFEFunction, earlier: Gauge) -> _Linearisation | None:
+    def _try_linearise(self, u: Point, earlier: Gauge) -> _Linearisation | None:
         try:
             return _Linearisation(self, u, earlier)
         except (*REJECTED, _Failure):
             return None
 
-    def run(self, u0: GFEFunction) -> Result:
-        self.u, self.gauge = u0, Gauge(u0)
-        if not self.linear.free.any():
-            self.system(u0, 1, False)
-            return Result(u0, (Iteration(None, 0.0, 0.0, 0),))
+    def run(self, u0: Point) -> Solution:
+        self.u, self.gauge = u0, Gauge(self.unknowns, u0)
+        if not self.unknowns.count:
+            self.problem.vector(u0)
+            return Solution(u0, (Iteration(None, 0.0, 0.0, 0),))
         try:
             with serial_blas(), np.errstate(all="ignore"):
                 u = self._iterate(u0)
@@ -171,52 +182,4 @@ class Newton:
                 self.u,
                 tuple(self.history),
             ) from None
-        return Result(u, tuple(self.history))
-
-
-def require_residual(residual: Any, caller: str) -> None:
-    if not isinstance(residual, Residual):
-        raise TypeError(
-            f"{caller} takes a Residual, not {type(residual).__name__}. Of an Energy, pass its "
-            "variation()."
-        )
-
-
-def steady(residual: Residual) -> System:
-    """The system of a residual without ``u.dot``."""
-    return lambda u, order, surrogate: assemble(residual._terms, u, order, surrogate=surrogate)
-
-
-def solve(
-    residual: Residual,
-    u0: GFEFunction,
-    fixed: Any = None,
-    *,
-    tol: float = 1e-10,
-    max_iterations: int = 100,
-    linear_solver: str = "auto",
-    progress: bool | None = None,
-) -> Result:
-    """Find a `u` at which `residual` vanishes for all test functions, by damped Newton's method.
-
-    The parameters are those of `minimize`. Here ``"multigrid"`` means preconditioned GMRES.
-
-    Raises
-    ------
-    ConvergenceError
-
-    Examples
-    --------
-    >>> import gfe_geom as gfe, skfem
-    >>> from geomstats.geometry.euclidean import Euclidean
-    >>> start = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[1], [1]])
-    >>> gfe.solve(gfe.Residual(lambda u, v, w: (u[0] ** 3 - 8) * v[0]), start).u.values.round(9)
-    array([[2.],
-           [2.]])
-    """
-    require_residual(residual, "solve")
-    check_limits(tol, max_iterations)
-    free = free_unknowns(u0, fixed)
-    linear = LinearSolver(u0.space, free, linear_solver)
-    with progress_bar("solve", progress) as bar:
-        return Newton(steady(residual), linear, tol, max_iterations, bar).run(u0)
+        return Solution(u, tuple(self.history))

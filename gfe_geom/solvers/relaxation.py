@@ -5,43 +5,38 @@ strain is of second order, but in a slender body its stress swamps the energy an
 Solving for the flat factors, with the curved ones held, removes it.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from gfe_geom.exceptions import REJECTED
-from gfe_geom.forms.assembler import Assembly
-from gfe_geom.solvers.direct import Factorisation
-from gfe_geom.solvers.gauge import Gauge, stiffness
-from gfe_geom.solvers.linear import LinearSolver
-from gfe_geom.spaces.function import GFEFunction
+from gfe_geom.linear.direct import Factorisation
+from gfe_geom.linear.solver import LinearSolver
+from gfe_geom.solvers.gauge import stiffness
+from gfe_geom.solvers.problem import Point, Problem
 
-System = Callable[[GFEFunction, int, bool], Assembly]  # of u, the order, and whether a surrogate
 _MOST_STEPS = 6
 
 
-def relaxed(system: System, linear: LinearSolver, u: GFEFunction) -> GFEFunction:
+def relaxed(problem: Problem, linear: LinearSolver, u: Point) -> Point:
     """`u` with its flat factors moved towards their own solution, if that halves the residual."""
-    if not linear.direct or len(u.space._factors) == 1:
+    unknowns = problem.unknowns
+    if not linear.direct or len(unknowns.blocks) == 1:
         return u
-    free, curved = linear.free, Gauge(u).curved
+    free, curved = unknowns.free, unknowns.scales(u).curved
     flat = free & ~curved
-    if not (flat.any() and (free & curved).any()):
+    if not (unknowns.any(flat) and unknowns.any(free & curved)):
         return u
     with suppress(RuntimeError, *REJECTED), np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
-            assembly = system(u, 2, False)
-            sizes = stiffness(u, assembly.matrix)
-            inverse = Factorisation(assembly.matrix, flat, sizes).general()
-            moved = u._moved(-inverse(assembly.vector))
-            before, after = (
-                vector * free / np.sqrt(sizes)
-                for vector in (assembly.vector, system(moved, 1, False).vector)
-            )
-            if not np.linalg.norm(after) <= np.linalg.norm(before) / 2:
+            _, vector, jacobian = problem.linearise(u)
+            sizes = stiffness(unknowns, jacobian.sparse)
+            inverse = Factorisation(jacobian.sparse, flat, sizes).general()
+            moved = unknowns.move(u, -inverse(vector))
+            before, after = (each / np.sqrt(sizes) for each in (vector, problem.vector(moved)))
+            if not unknowns.norm(after) <= unknowns.norm(before) / 2:
                 break
             u = moved
-            if np.linalg.norm(after[flat]) <= np.linalg.norm(after) / 2:
+            if unknowns.norm(after * flat) <= unknowns.norm(after) / 2:
                 break
     return u

@@ -1,1 +1,1 @@
-"""The mesh: spaces, functions, test spaces and finding points."""
+"""The inside of spaces and functions: the mesh, its nodes, batches of cells and finding points."""

@@ -11,6 +11,7 @@ from skfem.models import laplace, mass
 from support import S2, awkward, check_derivatives, interval, square, total, wavy
 
 import gfe_geom as gfe
+from gfe_geom.functions.classes import inner
 
 HARMONIC = gfe.models.Harmonic()
 MESH = square(4).with_boundaries({"east": lambda x: x[0] == 0.5})
@@ -153,7 +154,7 @@ def test_factors_of_nested_products_have_their_own_shapes():
 
 def test_results_do_not_depend_on_the_number_of_threads():
     u = gfe.GFESpace.lagrange(square(64), S2).interpolate(wavy)
-    assert len(u.space._quadrature(None)) > 2
+    assert len(inner(u.space).quadrature(None)) > 2
     before, results = gfe.set_num_threads(1), []
     try:
         for count in (1, 2, 5):

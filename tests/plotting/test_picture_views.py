@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import gfe_geom as gfe
+from gfe_geom.functions.classes import inner
 from gfe_geom.plotting import cover
 
 SQUARE, LINE = skfem.MeshTri().refined(1), skfem.MeshLine(np.linspace(0, 1, 5))
@@ -100,7 +101,7 @@ def test_colour_covers_curved_and_mixed_meshes(mesh, exact):
 
 def test_thinning_keeps_the_hole():
     space = gfe.GFESpace.lagrange(RING.refined(5), Euclidean(1))
-    sites, triangles = cover.surface(space, 256)
+    sites, triangles = cover.surface(inner(space), 256)
     assert len(triangles) <= 2 * 256
     assert_allclose(area(sites.x, triangles), 0.75, rtol=1e-12)
 

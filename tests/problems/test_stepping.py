@@ -21,7 +21,9 @@ from support import (
 
 import gfe_geom as gfe
 from gfe_geom.forms.assembler import assemble
+from gfe_geom.forms.form import terms_of
 from gfe_geom.forms.rate import Rate
+from gfe_geom.functions.classes import inner
 
 HARMONIC = gfe.models.Harmonic()
 FRICTION = gfe.Residual(lambda u, v, w: w.inner(u.dot, v.value))
@@ -71,12 +73,14 @@ def test_the_jacobian_of_a_time_step_is_the_derivative_of_its_residual(name):
     space = gfe.GFESpace.lagrange(interval(1), make(), 2)
     old = space.function(scatter(make(), centre, 3, 0.4))
     steps, change = np.random.default_rng(0).normal(size=(2, 3, make().dim)) / 10
-    midpoint = moved(old, vectors_of(old, steps))
-    terms = (FRICTION + gfe.Residual(lambda u, v, w: total(u.dot**2 * v.grad[..., 0, :, :])))._terms
+    midpoint, old = inner(moved(old, vectors_of(old, steps))), inner(old)
+    terms = terms_of(
+        FRICTION + gfe.Residual(lambda u, v, w: total(u.dot**2 * v.grad[..., 0, :, :]))
+    )
 
     def residual(t):
-        u = midpoint._moved(t * change)
-        velocity = derivative(lambda s: u._steps_to(midpoint._moved((t + s) * change)))
+        u = midpoint.moved(t * change)
+        velocity = derivative(lambda s: u.steps_to(midpoint.moved((t + s) * change)))
         return np.vdot(assemble(terms, u, 1, Rate(u, old, 0.1)).vector, velocity)
 
     matrix = assemble(terms, midpoint, 2, Rate(midpoint, old, 0.1)).matrix.tocsr()

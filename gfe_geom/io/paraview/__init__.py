@@ -8,13 +8,14 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from gfe_geom.functions.classes import GFESpace
 from gfe_geom.io.paraview.vtu import escaped, write_vtu
+from gfe_geom.problems.arguments import read_sequence
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.atomic import replacing
-from gfe_geom.solvers.evolve import read_sequence
-from gfe_geom.spaces.space import GFESpace
+from gfe_geom.spaces.discretisation import Discretisation
 
-__all__ = ["write_vtk", "write_vtk_series"]
+__all__ = ["write_vtk", "write_vtk_series", "Discretisation"]
 
 State = TypeVar("State")
 

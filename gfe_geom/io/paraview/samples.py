@@ -9,13 +9,13 @@ from gfe_geom.interpolation.base import Need, to_points
 from gfe_geom.io.paraview.cells import cell_type, lattice, mirrored, order_of
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import Batch, point_batches
+from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.elements import shape_functions, vertex_weights
-from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.grid import Grid, row_keys
 from gfe_geom.spaces.numbering import Layout
 from gfe_geom.spaces.reference import find_rows
-from gfe_geom.spaces.space import GFESpace
-from gfe_geom.spaces.variations import TestFunction, variation
+from gfe_geom.spaces.state import State
+from gfe_geom.spaces.variations import Variation, variation
 
 
 def same_cells(a: Grid, b: Grid) -> bool:
@@ -52,8 +52,8 @@ class Samples:
         For each part, meshio's type of cell and the points ``(cells, m)`` of each cell.
     """
 
-    def __init__(self, spaces: Sequence[GFESpace]) -> None:
-        self.spaces, self.grid = list(spaces), spaces[0]._grid
+    def __init__(self, spaces: Sequence[Discretisation]) -> None:
+        self.spaces, self.grid = list(spaces), spaces[0].grid
         parts = self.grid.parts
         orders = [
             max(map(order_of, [part.shape_element, *(space.bases[i].elem for space in spaces)]))
@@ -103,10 +103,10 @@ class Samples:
         return np.einsum("ik,ijk,aj->ka", weights, match, other.refdom.p)
 
     def _sample(
-        self, space: GFESpace, layout: Layout, nodal: Array, field: Callable[[Batch], Array]
+        self, space: Discretisation, layout: Layout, nodal: Array, field: Callable[[Batch], Array]
     ) -> Array:
         """Nodal values are copied, so that a function with an ill-posed cell can be looked at."""
-        grid, out = space._grid, np.empty((len(self.points), nodal.shape[1]))
+        grid, out = space.grid, np.empty((len(self.points), nodal.shape[1]))
         for index, (which, cells, _) in enumerate(self.homes):
             places, local = self._places_in(grid, index), np.full(len(which), -1)
             for number, node in enumerate(layout.elements[index].doflocs):
@@ -114,27 +114,27 @@ class Samples:
             out[which] = nodal[layout.cell_nodes[index][local, cells]]
             rest = np.nonzero(local < 0)[0]
             between = cells[rest] + grid.parts[index].offset, places[rest].T
-            for some, batch in point_batches(grid, *between, space._batch_size):
+            for some, batch in point_batches(grid, *between, space.batch_size):
                 out[which[rest[some]]] = to_points(field(batch)[:, 0])
         return out
 
-    def factor(self, function: GFEFunction | TestFunction, index: int) -> Array:
+    def factor(self, function: State | Variation, index: int) -> Array:
         """The values ``(k, *shape)`` of one factor."""
-        u = function if isinstance(function, GFEFunction) else function.u
-        factor = u.space._factors[index]
-        steps = function._steps[:, factor.steps] if isinstance(function, TestFunction) else None
+        u = function if isinstance(function, State) else function.state
+        factor = u.space.factors[index]
+        steps = function.steps[:, factor.steps] if isinstance(function, Variation) else None
 
         def field(batch: Batch) -> Array:
             if steps is None:
-                return u._jet(index, batch, Need.VALUE).field
-            return variation(u._jet(index, batch, Need.TESTS), batch.nodes(factor.layout), steps)
+                return u.jet(index, batch, Need.VALUE).field
+            return variation(u.jet(index, batch, Need.TESTS), batch.nodes(factor.layout), steps)
 
-        nodal = u._points[index] if steps is None else u._tangents[index].vectors(steps)
+        nodal = u.points[index] if steps is None else u.tangents[index].vectors(steps)
         return factor.geometry.unpack(self._sample(u.space, factor.layout, nodal, field))
 
-    def nodal(self, space: GFESpace, array: Array) -> Array:
+    def nodal(self, space: Discretisation, array: Array) -> Array:
         """The Lagrange interpolant ``(k, ...)`` of the nodal values ``(n, ...)``."""
-        layout = space._numbering.layouts[0]
+        layout = space.numbering.layouts[0]
 
         def interpolant(flat: Array) -> Array:
             def field(batch: Batch) -> Array:

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from gfe_geom.functions.classes import GFEFunction, GFESpace, TestFunction, inner
 from gfe_geom.io.paraview.samples import Samples, same_cells
 from gfe_geom.io.paraview.views import Named, components, leaf_names, views
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.atomic import replacing
-from gfe_geom.spaces.function import GFEFunction
-from gfe_geom.spaces.space import GFESpace
-from gfe_geom.spaces.variations import TestFunction
+from gfe_geom.spaces.discretisation import Discretisation
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -31,23 +30,23 @@ def escaped(name: str) -> str:
     return re.sub(r"""[^ -~]|[<>&"']""", lambda match: f"&#{ord(match[0])};", name)
 
 
-def _space_of(field: Any) -> GFESpace | None:
+def _space_of(field: Any) -> Discretisation | None:
     if isinstance(field, TestFunction):
-        return field.u.space
-    return field.space if isinstance(field, GFEFunction) else None
+        return inner(field.u.space)
+    return inner(field.space) if isinstance(field, GFEFunction) else None
 
 
-def _spaces(space: GFESpace | None, fields: Mapping[str, Any]) -> list[GFESpace]:
+def _spaces(space: GFESpace | None, fields: Mapping[str, Any]) -> list[Discretisation]:
     if space is not None and not isinstance(space, GFESpace):
         raise TypeError(
             f"Expected a GFESpace after the path, not {type(space).__name__}. Give each field a "
             "name, as in write_vtk(path, u=u)."
         )
-    spaces = [] if space is None else [space]
+    spaces = [] if space is None else [inner(space)]
     for name, field in fields.items():
         own = _space_of(field)
         if own is not None and own not in spaces:
-            if spaces and not same_cells(spaces[0]._grid, own._grid):
+            if spaces and not same_cells(spaces[0].grid, own.grid):
                 raise ValueError(
                     f"The field {name!r} lives on another mesh than those before it. Transfer it "
                     "with space.interpolate, or write it to a file of its own."
@@ -61,9 +60,11 @@ def _spaces(space: GFESpace | None, fields: Mapping[str, Any]) -> list[GFESpace]
     return spaces
 
 
-def _read_array(name: str, field: Any, spaces: list[GFESpace]) -> tuple[GFESpace | None, Array]:
+def _read_array(
+    name: str, field: Any, spaces: list[Discretisation]
+) -> tuple[Discretisation | None, Array]:
     """The space whose nodes the array belongs to, or None for the cells; and its numbers."""
-    counts = {"nodes": [space._count for space in spaces], "cells": [spaces[0]._grid.count]}
+    counts = {"nodes": [space.count for space in spaces], "cells": [spaces[0].grid.count]}
     if isinstance(field, tuple) and len(field) == 2 and isinstance(field[0], str):
         if field[0] not in counts:
             raise ValueError(f"The field {name!r} must be on 'nodes' or 'cells', not {field[0]!r}.")
@@ -91,11 +92,13 @@ def _read_array(name: str, field: Any, spaces: list[GFESpace]) -> tuple[GFESpace
 
 def _function_arrays(name: str, function: GFEFunction | TestFunction, samples: Samples) -> Named:
     u = function.u if isinstance(function, TestFunction) else function
-    target = u.space._target
+    target = inner(u.space).target
     for index, (label, leaf) in enumerate(
         zip(leaf_names(name, target), target.leaves, strict=True)
     ):
-        yield from views(label, leaf.manifold, samples.factor(function, index), u is not function)
+        yield from views(
+            label, leaf.manifold, samples.factor(inner(function), index), u is not function
+        )
 
 
 def write_vtu(

@@ -1,4 +1,4 @@
-"""The sparsity pattern of a space, built once, and sums of cell matrices into it."""
+"""The sparsity pattern of a mesh, built once, and sums of cell matrices into it."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,6 @@ import scipy.sparse
 from gfe_geom.runtime.aliases import Array, Sparse
 from gfe_geom.runtime.jit import kernel
 from gfe_geom.runtime.threads import in_order
-from gfe_geom.spaces.numbering import Layout
 
 _ROWS_AT_ONCE = 16384
 
@@ -101,9 +100,10 @@ def add_vectors(total: Array, nodes: Array, offset: int, local: Array) -> None:
 class Pattern:
     """Which nodes share a cell, as the `starts` and sorted `columns` of a CSR matrix."""
 
-    def __init__(self, layouts: Sequence[Layout], count: int) -> None:
+    def __init__(self, layouts: Sequence[Sequence[Array]], count: int) -> None:
+        """Each layout has the nodes ``(m, cells)`` of each part of the mesh."""
         incidence = []
-        for parts in zip(*(layout.cell_nodes for layout in layouts), strict=True):
+        for parts in zip(*layouts, strict=True):
             nodes = np.vstack(parts).T
             arrays = (
                 np.ones(nodes.size, bool),

@@ -11,14 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from gfe_geom.geometry.base import Geometry, Tangents
-from gfe_geom.geometry.euclidean import FlatGeometry
+from gfe_geom.linear.cycle import COARSEST, WIDTH, Cycle
+from gfe_geom.linear.vectors import Vectors
 from gfe_geom.runtime.aliases import Array, Sparse
 from gfe_geom.runtime.jit import kernel
 from gfe_geom.runtime.threads import in_order
-from gfe_geom.solvers.cycle import COARSEST, WIDTH, Cycle
-from gfe_geom.spaces.function import GFEFunction
-from gfe_geom.spaces.space import GFESpace
 
 
 @kernel
@@ -45,16 +42,6 @@ def _add_to_steps(
                 steps[node, column] += x[row, k] * lift[own, a, first + k]
 
 
-def _lift(geometry: Geometry, tangents: Tangents, count: int) -> Array:
-    """The nearest frames that are orthonormal in the dot product of packed vectors."""
-    if isinstance(geometry, FlatGeometry):
-        return np.eye(count)[None]
-    if geometry.conformal:
-        return tangents.frames / np.linalg.norm(tangents.frames[0, 0])
-    left, _, right = np.linalg.svd(tangents.frames, full_matrices=False)
-    return left @ right
-
-
 class _Group(NamedTuple):
     """Unknowns of one factor that are free at the same nodes."""
 
@@ -65,11 +52,12 @@ class _Group(NamedTuple):
 
 
 class Multigrid:
-    def __init__(self, space: GFESpace, surrogates: list[Sparse], free: Array) -> None:
+    def __init__(self, vectors: Vectors, surrogates: list[Sparse]) -> None:
+        free = vectors.free
         self.groups: list[_Group] = []
-        for index, (factor, matrix) in enumerate(zip(space._factors, surrogates, strict=True)):
+        for index, (block, matrix) in enumerate(zip(vectors.blocks, surrogates, strict=True)):
             columns: dict[bytes, list[int]] = {}
-            for column in range(factor.steps.start, factor.steps.stop):
+            for column in range(block.start, block.stop):
                 columns.setdefault(free[:, column].tobytes(), []).append(column)
             for group in columns.values():
                 nodes = np.flatnonzero(free[:, group[0]])
@@ -77,12 +65,12 @@ class Multigrid:
                     cycle = Cycle(matrix[nodes][:, nodes])
                     self.groups.append(_Group(index, nodes, np.array(group), cycle))
 
-    def at(self, u: GFEFunction) -> Callable[[Array], Array]:
-        """The preconditioner in the frames of `u`, from and to ``(n, dim)``."""
+    def at(self, lifts: list[Array | None]) -> Callable[[Array], Array]:
+        """The preconditioner in the frames that have these lifts, from and to ``(n, dim)``."""
         tasks = []
         for index, nodes, columns, cycle in self.groups:
-            lift = _lift(u.space._factors[index].geometry, u._tangents[index], len(columns))
-            lift = np.ascontiguousarray(lift)
+            lift = lifts[index]
+            lift = np.eye(len(columns))[None] if lift is None else np.ascontiguousarray(lift)
             tasks += [(cycle, (nodes, columns, lift, k)) for k in range(0, lift.shape[2], WIDTH)]
         return partial(_apply, tasks)
 

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
+from gfe_geom.linear.matrix import BlockMatrix
 from gfe_geom.runtime.aliases import Array, Sparse
-from gfe_geom.spaces.pattern import BlockMatrix
 
 LEAST_SHIFT = 1e-13  # of the diagonal; it makes a symmetry's null space harmless
 

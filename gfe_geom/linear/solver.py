@@ -5,15 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from gfe_geom.forms.assembler import Assembly
+from gfe_geom.linear.direct import Factorisation
+from gfe_geom.linear.multigrid import Multigrid, load_kernels
+from gfe_geom.linear.operator import Action, Operator
+from gfe_geom.linear.vectors import Vectors
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.solvers.direct import Factorisation
-from gfe_geom.solvers.multigrid import Multigrid, load_kernels
-from gfe_geom.spaces.function import GFEFunction
-from gfe_geom.spaces.pattern import BlockMatrix
-from gfe_geom.spaces.space import GFESpace
 
-Inverse = Callable[[Array], Array]
 CHOICES = ("auto", "direct", "multigrid")
 SLOW, STALLED = 50, 200  # Krylov iterations
 
@@ -24,14 +21,14 @@ _AFFORDABLE = {1: np.inf, 2: 600_000, 3: 60_000}
 
 
 class LinearSolver:
-    def __init__(self, space: GFESpace, free: Array, choice: str) -> None:
+    def __init__(self, vectors: Vectors, choice: str) -> None:
         if choice not in CHOICES:
             raise ValueError(f"linear_solver must be one of {CHOICES}, not {choice!r}.")
-        self.space, self.free = space, free
-        d, count = space._grid.dim, int(free.sum())
+        self.vectors, self.free = vectors, vectors.free
+        d, count = vectors.dimension, vectors.count
         self.may_factorise = choice == "auto" and count <= _AFFORDABLE[d]
         # The factors of a product are coupled in ways that the scalar surrogate does not see.
-        small = count <= _WORTHWHILE[d] or (len(space._factors) > 1 and self.may_factorise)
+        small = count <= _WORTHWHILE[d] or (len(vectors.blocks) > 1 and self.may_factorise)
         self.direct = choice == "direct" or (choice == "auto" and small)
         self._multigrid: Multigrid | None = None
         self._shift = 0.0
@@ -54,23 +51,27 @@ class LinearSolver:
             self.direct = True
 
     def inverse(
-        self, u: GFEFunction, assembly: Assembly, stiffness: Array, definite: bool
-    ) -> Inverse:
-        """The inverse of the matrix if `direct`, and else a preconditioner for it."""
+        self,
+        operator: Operator,
+        lifts: Callable[[], list[Array | None]],
+        stiffness: Array,
+        definite: bool,
+    ) -> Action:
+        """The inverse of the sparse part if `direct`, and else a preconditioner for it."""
         if self.direct:
-            factorisation = Factorisation(assembly.matrix, self.free, stiffness)
+            factorisation = Factorisation(operator.sparse, self.free, stiffness)
             if not definite:
                 return factorisation.general()
             factorisation.definite(self._shift)
             self._shift = factorisation.shift
             return factorisation
         if self._multigrid is None:
-            assert assembly.surrogates is not None
-            self._multigrid = Multigrid(self.space, assembly.surrogates, self.free)
-        return self._multigrid.at(u)
+            assert operator.surrogates is not None
+            self._multigrid = Multigrid(self.vectors, operator.surrogates)
+        return self._multigrid.at(lifts())
 
     def krylov(
-        self, matrix: BlockMatrix, inverse: Inverse, scale: Array, residual: Array, rtol: float
+        self, operator: Operator, inverse: Action, scale: Array, residual: Array, rtol: float
     ) -> tuple[Array | None, int]:
         """Solve by GMRES, preconditioned from the right, for the residual divided by `scale`.
 
@@ -84,12 +85,13 @@ class LinearSolver:
         def apply(vector: Array) -> Array:
             nonlocal count
             count += 1
-            return weights.ravel() * (matrix @ precondition(vector).ravel())
+            return (weights * (operator @ precondition(vector))).ravel()
 
-        right = (weights * residual).ravel()
-        size = np.linalg.norm(right)
-        operator = LinearOperator(matrix.shape, apply, dtype=float)
+        size = self.vectors.max(np.abs(residual))
+        right = (weights * (residual / size)).ravel()
+        length = self.vectors.norm(right)
+        scaled = LinearOperator(operator.sparse.shape, apply, dtype=float)
         cycles = STALLED // 40 if self.may_factorise else 25
-        solution, failed = gmres(operator, right / size, rtol=rtol, restart=40, maxiter=cycles)
+        solution, failed = gmres(scaled, right / length, rtol=rtol, restart=40, maxiter=cycles)
         self.report(count)
-        return None if failed else size * precondition(solution), count
+        return None if failed else size * precondition(length * solution), count

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gfe_geom.functions.classes import GFEFunction, inner, state_of
 from gfe_geom.geometry.base import Tangents
 from gfe_geom.interpolation.base import Need, to_points
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import Batch, cell_batches
-from gfe_geom.spaces.function import GFEFunction, naming_cells
 from gfe_geom.spaces.quadrature import quadrature
+from gfe_geom.spaces.state import naming_cells
 
 Exact = Callable[[Array], Array]
 _STEP = 1e-4  # of a cell's width, so that the difference stays inside the cell
@@ -45,16 +46,19 @@ def errors(u: GFEFunction, exact: Exact) -> Errors:
     >>> round(gfe.errors(u, lambda x: x.T**2).l2 ** 2 * 30, 9)
     1.0
     """
-    space, grid = u.space, u.space._grid
+    state = state_of(u)
+    space, grid = state.space, state.space.grid
 
     def logs(tangents: list[Tangents], x: Array) -> Array:
-        given = exact._evaluate(x, False, 0.25) if isinstance(exact, GFEFunction) else exact(x)
-        targets = space._target.read_points(given, x.shape[1], "exact values", "point")
+        given = (
+            inner(exact).evaluate(x, False, 0.25) if isinstance(exact, GFEFunction) else exact(x)
+        )
+        targets = space.target.read_points(given, x.shape[1], "exact values", "point")
         return np.hstack([at.log(target) for at, target in zip(tangents, targets, strict=True)])
 
     def squares(batch: Batch) -> tuple[Array, Array]:
-        fields = [to_points(jet.field) for jet in u._jets(batch, Need.GRADIENT)]
-        tangents = [f.geometry.at(y[:, 0]) for f, y in zip(space._factors, fields, strict=True)]
+        fields = [to_points(jet.field) for jet in state.jets(batch, Need.GRADIENT)]
+        tangents = [f.geometry.at(y[:, 0]) for f, y in zip(space.factors, fields, strict=True)]
         x = batch.positions().reshape(grid.dim, -1)
         width = _STEP / np.abs(to_points(batch.inverse)).max(axis=(1, 2))
         slopes = np.zeros(x.shape[1])
@@ -67,14 +71,14 @@ def errors(u: GFEFunction, exact: Exact) -> Errors:
             slopes += ((theirs - ours) ** 2).sum(axis=1)
         return (logs(tangents, x) ** 2).sum(axis=1), slopes
 
-    used = space._active.any(axis=1)
-    nodal = zip(space._factors, space._target.split(u.values[used]), strict=True)
+    used = space.active.any(axis=1)
+    nodal = zip(space.factors, space.target.split(u.values[used]), strict=True)
     at_nodes = logs([factor.geometry.at(points) for factor, points in nodal], space.nodes[:, used])
     totals, largest = np.zeros(2), (at_nodes**2).sum(axis=1).max()
     for index, part in enumerate(grid.parts):
         order = round(len(part.basis.elem.doflocs) ** (1 / grid.dim))
         rule = quadrature(part.refdom, 2 * order + 4)
-        for batch in cell_batches(grid, index, np.arange(part.count), *rule, space._batch_size):
+        for batch in cell_batches(grid, index, np.arange(part.count), *rule, space.batch_size):
             with naming_cells(batch):
                 distances, slopes = squares(batch)
             totals += np.array([distances, slopes]) @ np.asarray(batch.dx).ravel()

@@ -10,8 +10,8 @@ from skfem.assembly.dofs import DofsView
 from gfe_geom.geometry.euclidean import FlatGeometry
 from gfe_geom.geometry.target import describe
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.spaces.function import GFEFunction, require_function
-from gfe_geom.spaces.space import GFESpace
+from gfe_geom.spaces.discretisation import Discretisation
+from gfe_geom.spaces.state import State
 
 Boundary = Callable[[Array, float], Array]
 
@@ -40,45 +40,46 @@ class Dirichlet:
     factor: int | None = None
     component: int | list[int] | None = None
 
-    def _columns(self, space: GFESpace) -> Array:
-        target, start = space._target, 0
-        if self.factor is not None:
-            if self.factor not in range(len(target.children)):
-                raise ValueError(f"{describe(target.manifold)} has no factor {self.factor!r}.")
-            start = sum(child.dim for child in target.children[: self.factor])
-            target = target.children[self.factor]
-        if self.component is None:
-            return start + np.arange(target.dim)
-        if target.children or not isinstance(target.leaves[0], FlatGeometry):
-            raise ValueError(
-                f"Only a Euclidean factor has components to fix, and {describe(target.manifold)} "
-                "is none."
-            )
-        components = np.atleast_1d(self.component)
-        if components.dtype.kind not in "iu" or not np.isin(components, range(target.dim)).all():
-            raise ValueError(f"{describe(target.manifold)} has no component {self.component!r}.")
-        return start + components
+
+def _columns(condition: Dirichlet, space: Discretisation) -> Array:
+    target, start = space.target, 0
+    if condition.factor is not None:
+        if condition.factor not in range(len(target.children)):
+            raise ValueError(f"{describe(target.manifold)} has no factor {condition.factor!r}.")
+        start = sum(child.dim for child in target.children[: condition.factor])
+        target = target.children[condition.factor]
+    if condition.component is None:
+        return start + np.arange(target.dim)
+    if target.children or not isinstance(target.leaves[0], FlatGeometry):
+        raise ValueError(
+            f"Only a Euclidean factor has components to fix, and {describe(target.manifold)} "
+            "is none."
+        )
+    components = np.atleast_1d(condition.component)
+    if components.dtype.kind not in "iu" or not np.isin(components, range(target.dim)).all():
+        raise ValueError(f"{describe(target.manifold)} has no component {condition.component!r}.")
+    return start + components
 
 
-def _nodes(space: GFESpace, nodes: Any) -> Array:
+def _nodes(space: Discretisation, nodes: Any) -> Array:
     if isinstance(nodes, str):
         return space.boundary_nodes(nodes)
     if isinstance(nodes, DofsView):
-        return space._numbering.from_dofs(nodes)
+        return space.numbering.from_dofs(nodes)
     if _is_mixed_list(nodes):
         return np.concatenate([_nodes(space, part) for part in nodes])
     indices = np.atleast_1d(sorted(nodes) if isinstance(nodes, set) else nodes)
-    if indices.dtype == bool and indices.shape == (space._count,):
+    if indices.dtype == bool and indices.shape == (space.count,):
         return np.nonzero(indices)[0]
     if indices.size and (indices.dtype.kind not in "iu" or indices.ndim != 1):
         raise TypeError(
             "fixed= takes node indices, scikit-fem dofs, the name of a boundary, a Dirichlet, or a "
             f"list of those, not {indices.dtype} of shape {indices.shape}."
         )
-    outside = (indices < -space._count) | (indices >= space._count)
+    outside = (indices < -space.count) | (indices >= space.count)
     if outside.any():
         raise ValueError(
-            f"Node {indices[outside][0]} cannot be fixed: there are {space._count} nodes."
+            f"Node {indices[outside][0]} cannot be fixed: there are {space.count} nodes."
         )
     return indices.astype(int)
 
@@ -88,39 +89,36 @@ def _is_mixed_list(items: Any) -> bool:
     return is_list and not all(isinstance(item, int | np.integer | np.bool_) for item in items)
 
 
-def free_unknowns(u: GFEFunction, fixed: Any) -> Array:
+def free_unknowns(space: Discretisation, fixed: Any) -> Array:
     """The mask ``(n, dim)`` of the unknowns that a solver may change."""
-    require_function(u)
-    free = u.space._active.copy()
+    free = space.active.copy()
     for each in [] if fixed is None else fixed if _is_mixed_list(fixed) else [fixed]:
         condition = each if isinstance(each, Dirichlet) else Dirichlet(each)
-        free[np.ix_(_nodes(u.space, condition.nodes), condition._columns(u.space))] = False
+        free[np.ix_(_nodes(space, condition.nodes), _columns(condition, space))] = False
     return free
 
 
-def with_fixed_values(u: GFEFunction, free: Array, source: list[Array]) -> GFEFunction:
+def with_fixed_values(u: State, free: Array, source: list[Array]) -> State:
     """`u` with its fixed unknowns taken from the packed points `source`, bit for bit."""
     points = []
-    for factor, own, theirs in zip(u.space._factors, u._points, source, strict=True):
+    for factor, own, theirs in zip(u.space.factors, u.points, source, strict=True):
         keep = free[:, factor.steps]
         by_component = isinstance(factor.geometry, FlatGeometry)
         points.append(np.where(keep if by_component else keep[:, :1], own, theirs))
-    return GFEFunction(u.space, points)
+    return State(u.space, points)
 
 
-def with_boundary(
-    u: GFEFunction, free: Array, boundary: Boundary | None, when: float
-) -> GFEFunction:
+def with_boundary(u: State, free: Array, boundary: Boundary | None, when: float) -> State:
     """`u` with its fixed unknowns set to ``boundary(x, when)``."""
     if boundary is None:
         return u
     space = u.space
-    nodes = np.nonzero((space._active & ~free).any(axis=1))[0]
+    nodes = np.nonzero((space.active & ~free).any(axis=1))[0]
     if not len(nodes):
         raise ValueError("boundary= gives values for the fixed nodes, but no node is fixed.")
     given = boundary(space.nodes[:, nodes], when)
-    source = [points.copy() for points in u._points]
-    read = space._target.read_points(given, len(nodes), "boundary values", "fixed node")
+    source = [points.copy() for points in u.points]
+    read = space.target.read_points(given, len(nodes), "boundary values", "fixed node")
     for points, values in zip(source, read, strict=True):
         points[nodes] = values
     return with_fixed_values(u, free, source)

@@ -77,10 +77,11 @@ class Cycle:
     """An approximate inverse of a symmetric positive semidefinite matrix."""
 
     def __init__(self, matrix: Sparse) -> None:
-        diagonal = matrix.diagonal()
-        largest = diagonal.max() or 1.0
-        if diagonal.min() <= 1e-14 * largest:
-            matrix = matrix + scipy.sparse.diags(largest * (diagonal <= 1e-14 * largest))
+        self.unit = matrix.diagonal().max() or 1.0  # pyamg multiplies entries with each other
+        matrix = matrix.copy()
+        matrix.data /= self.unit
+        if (empty := matrix.diagonal() <= 1e-14).any():
+            matrix = matrix + scipy.sparse.diags(1.0 * empty)
         # Entries that are all but zero, as across the diagonals of a grid, would fill every level.
         levels = pyamg.ruge_stuben_solver(_lumped(matrix.tocsr()), max_coarse=COARSEST).levels
         self.levels = [
@@ -96,15 +97,18 @@ class Cycle:
             else scipy.sparse.diags(1 / coarsest.diagonal())
         )
 
-    def __call__(self, right: Array, depth: int = 0) -> Array:
+    def __call__(self, right: Array) -> Array:
         """One cycle from zero, for ``(nodes, 3)``."""
+        return self._descend(right / self.unit, 0)
+
+    def _descend(self, right: Array, depth: int) -> Array:
         if depth == len(self.levels):
             return np.ascontiguousarray(self.coarsest @ right)
         level = self.levels[depth]
         x, coarse = np.zeros(right.shape), np.zeros((level.coarse_size, WIDTH))
         _smooth(level.matrix, level.inverse_diagonal, x, right)
         _restrict(level.matrix, level.prolongation, x, right, coarse)
-        _prolong(level.prolongation, x, self(coarse, depth + 1))
+        _prolong(level.prolongation, x, self._descend(coarse, depth + 1))
         _smooth(level.matrix, level.inverse_diagonal, x, right)
         return x
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gfe_geom.exceptions import IllPosedError, PointError
+from gfe_geom.functions.classes import GFEFunction, state_of
 from gfe_geom.geometry.base import Geometry
 from gfe_geom.interpolation.base import Need
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import cell_batches
-from gfe_geom.spaces.function import GFEFunction
 from gfe_geom.spaces.quadrature import quadrature
+from gfe_geom.spaces.state import State
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,17 +74,17 @@ def _radii(geometry: Geometry, values: Array) -> Array:
     return radii
 
 
-def _conditioning(u: GFEFunction, index: int, cells: Array) -> Array:
-    grid, part = u.space._grid, u.space._grid.parts[index]
+def _conditioning(u: State, index: int, cells: Array) -> Array:
+    grid, part = u.space.grid, u.space.grid.parts[index]
     centre = part.refdom.p.mean(axis=1, keepdims=True)
     nodes = centre + (1 - 1e-9) * (part.basis.elem.doflocs.T - centre)
     points = np.hstack([nodes, centre, part.basis.X, quadrature(part.refdom, 4)[0]])
     found = []
     for batch in cell_batches(
-        grid, index, cells, points, np.ones(points.shape[1]), u.space._batch_size
+        grid, index, cells, points, np.ones(points.shape[1]), u.space.batch_size
     ):
         try:
-            least = np.min([jet.conditioning() for jet in u._jets(batch, Need.VALUE)], axis=0)
+            least = np.min([jet.conditioning() for jet in u.jets(batch, Need.VALUE)], axis=0)
             found.append(batch.by_cell(least).min(axis=1))
         except IllPosedError:
             halves = np.array_split(batch.cells.ravel(), 2) if batch.cells.size > 1 else []
@@ -104,10 +105,11 @@ def well_posedness(u: GFEFunction) -> WellPosedness:
     >>> report.radius.round(2), report.karcher.tolist()
     (array([0.35, 1.05]), ['yes', 'no'])
     """
+    state = state_of(u)
     radii, verdicts, conditioning = [], [], []
-    for index, part in enumerate(u.space._grid.parts):
+    for index, part in enumerate(state.space.grid.parts):
         squares, holds, known = np.zeros(part.count), np.ones(part.count, bool), True
-        for factor, points in zip(u.space._factors, u._points, strict=True):
+        for factor, points in zip(state.space.factors, state.points, strict=True):
             nodes, bound = factor.layout.cell_nodes[index].T, factor.geometry.curvature_bound
             radius = _radii(factor.geometry, points[nodes])
             squares += radius**2
@@ -118,5 +120,5 @@ def well_posedness(u: GFEFunction) -> WellPosedness:
                 holds &= radius < np.pi / (4 * np.sqrt(bound))
         radii.append(np.sqrt(squares))
         verdicts.append(np.where(holds, "yes" if known else "unknown", "no"))
-        conditioning.append(_conditioning(u, index, np.arange(part.count)))
+        conditioning.append(_conditioning(state, index, np.arange(part.count)))
     return WellPosedness(*map(np.concatenate, (radii, verdicts, conditioning)))

@@ -1,0 +1,1 @@
+"""The user's spaces, functions and test functions, and what measures them."""

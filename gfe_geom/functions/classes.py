@@ -1,0 +1,314 @@
+"""The user's four classes, which refer to each other, and the doors to their insides."""
+
+import operator
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, overload
+
+import numpy as np
+
+from gfe_geom.archive import save
+from gfe_geom.geometry.power import PowerManifold
+from gfe_geom.geometry.target import Target, describe
+from gfe_geom.interpolation.rules import Interpolation
+from gfe_geom.runtime.aliases import Array, Basis, Manifold, Mesh
+from gfe_geom.runtime.lazy import cached_property
+from gfe_geom.spaces.discretisation import Discretisation, as_list, for_each_leaf
+from gfe_geom.spaces.elements import lagrange_basis
+from gfe_geom.spaces.grid import Name
+from gfe_geom.spaces.state import State
+from gfe_geom.spaces.variations import Variation
+
+
+class GFESpace:
+    """Continuous functions from a mesh to a manifold, given by their values at the nodes.
+
+    Parameters
+    ----------
+    basis : skfem.CellBasis, or a list of them for a mixed mesh
+        Scalar, nodal and conforming. With one basis, the nodes are its degrees of freedom, in its
+        order. Forms are integrated with its quadrature.
+    manifold : geomstats manifold
+        The target, with its metric.
+    interpolation : {"geodesic", "projection", "qr"} or function
+        The rule. A function is a projection onto the manifold, written with ``autograd.numpy``,
+        from ``(k, *shape)`` to ``(k, *shape)``. On a ``ProductManifold``, a list gives one rule
+        for each factor.
+
+    Examples
+    --------
+    >>> import skfem
+    >>> from geomstats.geometry.hypersphere import Hypersphere
+    >>> space = GFESpace(skfem.Basis(skfem.MeshTri(), skfem.ElementTriP2()), Hypersphere(2))
+    >>> space.nodes.shape, space.path
+    ((2, 9), 'compiled')
+    """
+
+    def __init__(
+        self,
+        basis: Basis | Sequence[Basis],
+        manifold: Manifold,
+        interpolation: Interpolation | Sequence[Interpolation] = "geodesic",
+    ) -> None:
+        self._inner = Discretisation(as_list(basis), Target(manifold), interpolation, None)
+
+    @classmethod
+    def lagrange(
+        cls,
+        mesh: Mesh | Sequence[Mesh],
+        manifold: Manifold,
+        order: int | Sequence[int] = 1,
+        interpolation: Interpolation | Sequence[Interpolation] = "geodesic",
+        *,
+        intorder: int | None = None,
+    ) -> "GFESpace":
+        """The space of Lagrange elements on a mesh, or on the list of parts of a mixed one.
+
+        Parameters
+        ----------
+        mesh : skfem.Mesh or list of them
+        manifold, interpolation
+            As for `GFESpace`.
+        order : int, or on a product one for each factor
+            With several orders, the nodes are those of all. A factor is set by its own nodes;
+            at the others, ``u.values`` shows what it interpolates there.
+        intorder : int, optional
+            The least degree of the quadrature; by default twice the highest order.
+        """
+        target = Target(manifold)
+        orders = for_each_leaf(target, order, "order")
+        bases = [lagrange_basis(part, max(orders), intorder) for part in as_list(mesh)]
+        return space_of(Discretisation(bases, target, interpolation, orders), cls)
+
+    @property
+    def manifold(self) -> Manifold:
+        """The target."""
+        return self._inner.manifold
+
+    @property
+    def bases(self) -> tuple[Basis, ...]:
+        """The scikit-fem basis of each part of the mesh, of the highest order in use."""
+        return self._inner.bases
+
+    @property
+    def path(self) -> str | tuple[str, ...]:
+        """``"compiled"`` or ``"generic"``; on a product, a tuple with one for each factor."""
+        paths = tuple(factor.rule.path for factor in self._inner.factors)
+        return paths if self._inner.target.children else paths[0]
+
+    @property
+    def nodes(self) -> Array:
+        """The Lagrange nodes, ``(d, n)``."""
+        return self._inner.nodes
+
+    @cached_property
+    def product_manifold(self) -> Manifold:
+        """Mⁿ as a geomstats ``ProductManifold``, of which ``u.values`` is a point."""
+        return PowerManifold(self.manifold, self._inner.count)
+
+    def boundary_nodes(self, name: Name | None = None) -> Array:
+        """The indices of the nodes on the whole boundary, or on the part with this name."""
+        return self._inner.boundary_nodes(name)
+
+    def function(self, values: Array) -> "GFEFunction":
+        """The function with these nodal values, ``(n, *shape)``: the paper's E⁻¹."""
+        points = self._inner.target.read_points(values, self._inner.count, "nodal values")
+        return GFEFunction(self, State(self._inner, points))
+
+    def interpolate(self, f: Callable[[Array], Array]) -> "GFEFunction":
+        """The function that equals `f` at the nodes.
+
+        Parameters
+        ----------
+        f : function from ``(d, n)`` to ``(n, *shape)``
+            It may be a `GFEFunction` of another mesh or order, which is then transferred. Nodes
+            may lie a quarter of a cell outside its mesh, as they do where a boundary is curved.
+        """
+        if isinstance(f, GFEFunction):
+            return self.function(inner(f).evaluate(self.nodes, gradient=False, slack=0.25))
+        if not callable(f):
+            raise TypeError("interpolate takes a function of x. For nodal values, use function.")
+        return self.function(f(self.nodes.copy()))
+
+    def __repr__(self) -> str:
+        elements = " + ".join(type(basis.elem).__name__ for basis in self.bases)
+        rules = (getattr(f.interpolation, "__name__", f.interpolation) for f in self._inner.factors)
+        return (
+            f"<GFESpace into {describe(self.manifold)}: {elements}, "
+            f"{self._inner.grid.count} cells, {self._inner.count} nodes, "
+            f"{' × '.join(map(str, rules))}, {' × '.join(as_list(self.path))}>"
+        )
+
+
+class GFEFunction:
+    """A function from the mesh to the manifold. It is an immutable value.
+
+    Make one with `GFESpace.function` or `GFESpace.interpolate`.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.hypersphere import Hypersphere
+    >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Hypersphere(1)).function([[1, 0], [0, 1]])
+    >>> u([[1 / 3]]).round(3)
+    array([[0.866, 0.5  ]])
+    """
+
+    def __init__(self, space: GFESpace, state: State) -> None:
+        if not isinstance(state, State):
+            raise TypeError("Make a GFEFunction with space.function or space.interpolate.")
+        self._space, self._inner = space, state
+
+    @property
+    def space(self) -> GFESpace:
+        """The space that this function belongs to."""
+        return self._space
+
+    @property
+    def values(self) -> Array:
+        """The nodal values, ``(n, *shape)``, read-only. This is the paper's E."""
+        return self._inner.values
+
+    def __call__(self, x: Array) -> Array:
+        """The values ``(k, *shape)`` at the points ``(d, k)``."""
+        return self._inner.evaluate(x, gradient=False)
+
+    def grad(self, x: Array) -> Array:
+        """The gradient ``(k, *shape, d)``. On a facet it is that of either cell."""
+        return self._inner.evaluate(x, gradient=True)
+
+    def test_space(self) -> "TestSpace":
+        """The test functions along this function: its tangent space."""
+        return TestSpace(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write this function and its space to a file that `load` reads."""
+        save(self._inner, path)
+
+    def __repr__(self) -> str:
+        space = self._inner.space
+        return (
+            f"<GFEFunction into {describe(space.manifold)}: {space.count} nodal values on "
+            f"{space.grid.count} cells>"
+        )
+
+
+class TestSpace:
+    """The linear space of test functions along `u`, from `GFEFunction.test_space`.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.hypersphere import Hypersphere
+    >>> space = gfe.GFESpace.lagrange(skfem.MeshLine(), Hypersphere(2))
+    >>> tests = space.function([[1, 0, 0], [0, 1, 0]]).test_space()
+    >>> eta = tests.function([[0, 0, 0], [0, 0, 1]])
+    >>> float(eta([[1 / 3]])[0, 2].round(12))  # the Jacobi field sin(π x / 2)
+    0.5
+    """
+
+    __test__ = False
+
+    def __init__(self, u: GFEFunction) -> None:
+        self._u, self._state = u, inner(u)
+
+    @property
+    def u(self) -> GFEFunction:
+        """The function that is varied."""
+        return self._u
+
+    @cached_property
+    def frames(self) -> Array:
+        """An orthonormal basis of each node's tangent space, ``(n, dim, *shape)``.
+
+        Gradients, residuals and Hessians are written in these. Where the factors of a product
+        have different orders, a factor's vectors are zero at nodes that are not its own.
+        """
+        units = np.eye(self._state.space.target.dim)
+        frames = np.stack(
+            [self._state.vectors(unit * self._state.space.active) for unit in units], axis=1
+        )
+        frames.flags.writeable = False
+        return frames
+
+    def function(self, vectors: Array) -> "TestFunction":
+        """The test function with these nodal tangent vectors ``(n, *shape)``: the paper's T."""
+        space = self._state.space
+        active = [space.active[:, factor.steps.start] for factor in space.factors]
+        packed = space.target.read_vectors(vectors, self._state.points, "node", active)
+        steps = [at.steps(given) for at, given in zip(self._state.tangents, packed, strict=True)]
+        return TestFunction(self.u, np.hstack(steps))
+
+    def basis_function(self, i: int, j: int) -> "TestFunction":
+        """The paper's Φᵢⱼ, which is ``frames[i, j]`` at node i and zero at all others."""
+        steps: Array = np.zeros(self._state.space.active.shape)
+        if not (0 <= operator.index(i) < len(steps) and 0 <= operator.index(j) < steps.shape[1]):
+            raise IndexError(
+                f"There is no basis function ({i}, {j}): the space has {len(steps)} nodes and "
+                f"{steps.shape[1]} directions at each."
+            )
+        steps[i, j] = 1
+        return TestFunction(self.u, steps)
+
+    def __repr__(self) -> str:
+        return f"<TestSpace of dimension {self._state.space.active.sum()} along {self.u!r}>"
+
+
+class TestFunction:
+    """A vector field along a function: a generalised Jacobi field on each cell."""
+
+    __test__ = False
+
+    def __init__(self, u: GFEFunction, steps: Array) -> None:
+        self._u, self._inner = u, Variation(inner(u), steps)
+
+    @property
+    def u(self) -> GFEFunction:
+        """The function along which this one lies."""
+        return self._u
+
+    @property
+    def vectors(self) -> Array:
+        """The tangent vectors at the nodes, ``(n, *shape)``."""
+        state, steps = self._inner
+        if len(state.space.numbering.layouts) > 1:
+            return self(state.space.nodes)
+        return state.vectors(steps)
+
+    def __call__(self, x: Array) -> Array:
+        """The values ``(k, *shape)`` at the points ``(d, k)``."""
+        return self._inner.state.evaluate(x, gradient=False, fields=self._inner.fields)
+
+    def grad(self, x: Array) -> Array:
+        """The plain derivative ``(k, *shape, d)``, which need not be tangent."""
+        return self._inner.state.evaluate(x, gradient=True, fields=self._inner.fields)
+
+    def __repr__(self) -> str:
+        return f"<TestFunction along {self.u!r}>"
+
+
+@overload
+def inner(thing: GFESpace) -> Discretisation: ...
+@overload
+def inner(thing: GFEFunction) -> State: ...
+@overload
+def inner(thing: TestFunction) -> Variation: ...
+def inner(thing: Any) -> Any:
+    """The inside of a user's object."""
+    return thing._inner  # noqa: SLF001
+
+
+def state_of(u: object) -> State:
+    """The inside of an argument that must be a function."""
+    if not isinstance(u, GFEFunction):
+        raise TypeError(
+            f"Expected a GFEFunction, not {type(u).__name__}. Make one with space.function."
+        )
+    return inner(u)
+
+
+def space_of(discretisation: Discretisation, kind: type[GFESpace] = GFESpace) -> GFESpace:
+    """A user's space with this inside."""
+    space = kind.__new__(kind)
+    space._inner = discretisation  # noqa: SLF001
+    return space

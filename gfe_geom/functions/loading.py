@@ -1,0 +1,64 @@
+"""The user's way to a saved function."""
+
+import os
+from collections.abc import Sequence
+from numbers import Real
+
+from gfe_geom import archive
+from gfe_geom.functions.classes import GFEFunction, space_of
+from gfe_geom.geometry.target import Target
+from gfe_geom.interpolation.rules import Interpolation
+from gfe_geom.runtime.aliases import Element, Manifold
+from gfe_geom.spaces.discretisation import as_list
+
+
+def load(
+    path: str | os.PathLike[str],
+    manifold: Manifold | None = None,
+    *,
+    interpolation: Interpolation | Sequence[Interpolation] | None = None,
+    element: Element | Sequence[Element] | None = None,
+    max_bytes: int = 2**32,
+) -> GFEFunction:
+    """Read a function and its space from a file that `GFEFunction.save` wrote.
+
+    A file holds no code. What was your own code when it was saved, you pass again.
+
+    Parameters
+    ----------
+    path : str or path-like
+    manifold : geomstats manifold, optional
+        Needed for a manifold or metric of your own, or one that was changed after it was made.
+    interpolation : function, or on a product a list as for `GFESpace`, optional
+        Needed for a projection of your own. Factors with a built-in rule keep it.
+    element : skfem.Element, or a list with one for each part of the mesh, optional
+        Needed for an element of your own.
+    max_bytes : int, default 4 GiB
+        Refuse a file whose arrays and space would, by an estimate, take more memory.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, too large or of a newer format, or if an argument is missing or
+        does not fit it. The message names the file and the cause.
+    OSError
+        If the file cannot be opened.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem, tempfile
+    >>> from geomstats.geometry.hypersphere import Hypersphere
+    >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Hypersphere(1)).function([[1, 0], [0, 1]])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     u.save(f"{folder}/u.npz")
+    ...     gfe.load(f"{folder}/u.npz")
+    <GFEFunction into Hypersphere(1): 2 nodal values on 1 cells>
+    """
+    if not isinstance(max_bytes, Real) or not max_bytes > 0:
+        raise ValueError(f"max_bytes must be a positive number of bytes, not {max_bytes!r}.")
+    elements = [] if element is None else as_list(element)
+    if not all(hasattr(each, "lbasis") and not isinstance(each, type) for each in elements):
+        raise TypeError(f"element must be a scikit-fem element or a list of them, not {element!r}.")
+    target = None if manifold is None else Target(manifold)
+    state = archive.load(path, target, interpolation, elements, max_bytes)
+    return GFEFunction(space_of(state.space), state)

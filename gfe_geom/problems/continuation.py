@@ -1,0 +1,83 @@
+"""The solutions at a list of loads."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from gfe_geom.forms.form import Energy, Residual
+from gfe_geom.functions.classes import GFEFunction, state_of
+from gfe_geom.linear.solver import LinearSolver
+from gfe_geom.problems.arguments import check_limits, read_sequence, require_residual
+from gfe_geom.problems.discrete import FormProblem, report_unreached
+from gfe_geom.problems.fixed import Boundary
+from gfe_geom.problems.nodal import NodalValues
+from gfe_geom.problems.result import presenting
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.solvers.path import Path
+from gfe_geom.solvers.progress import progress_bar
+
+
+def continuation(
+    problem: Callable[[float], Energy | Residual],
+    u0: GFEFunction,
+    loads: Sequence[float] | Array,
+    fixed: Any = None,
+    *,
+    boundary: Boundary | None = None,
+    tol: float = 1e-10,
+    linear_solver: str = "auto",
+    progress: bool | None = None,
+) -> Iterator[GFEFunction]:
+    """Yield the solution at each of `loads`, with steps in between that are chosen as needed.
+
+    It stays on one branch, stable or not, and stops with an error at a limit point.
+
+    Parameters
+    ----------
+    problem : function from a load to a `Residual` or an `Energy`
+    u0 : GFEFunction
+        A start for the first load.
+    loads : sequence of numbers
+    boundary : function of ``(x, load)``, optional
+        The values of the fixed nodes, as for `evolve`.
+    fixed, tol, linear_solver, progress
+        As for `solve`.
+
+    Raises
+    ------
+    ConvergenceError
+        With the last solution that was reached.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.euclidean import Euclidean
+    >>> start = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[0], [0]])
+    >>> def spring(load):
+    ...     return gfe.Residual(lambda u, v, w: (u[0] + u[0] ** 3 - load) * v[0])
+    >>> [float(u.values[0, 0].round(9)) for u in gfe.continuation(spring, start, [0, 2, 1010])]
+    [0.0, 1.0, 10.0]
+    """
+    if not callable(problem) or isinstance(problem, Energy):
+        raise TypeError("continuation takes a function from a load to a Residual or an Energy.")
+    check_limits(tol, 1)
+    goals, start = read_sequence(loads, "loads").tolist(), state_of(u0)
+    unknowns = NodalValues(start.space, fixed, boundary)
+
+    def discrete(load: float) -> FormProblem:
+        form = problem(load)
+        require_residual(form.variation() if isinstance(form, Energy) else form, "continuation")
+        if load == goals[0]:
+            report_unreached(form, unknowns)
+        return FormProblem(form, unknowns)
+
+    path = Path(discrete, unknowns, LinearSolver(unknowns, linear_solver), tol)
+
+    def solutions() -> Iterator[GFEFunction]:
+        with presenting(u0.space), progress_bar("continuation", progress, len(goals)) as bar:
+            u = path.correct(start, goals[0], 100)[0].point
+            for load, goal in zip([goals[0], *goals], goals, strict=False):
+                u = path.advance(u, load, goal)
+                bar.update()
+                yield GFEFunction(u0.space, u)
+
+    return solutions()

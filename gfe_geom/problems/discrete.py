@@ -1,0 +1,73 @@
+"""A form on a space, as a discrete problem."""
+
+from typing import Any
+
+import numpy as np
+
+from gfe_geom.forms.assembler import Assembly, assemble
+from gfe_geom.forms.form import Form, terms_of
+from gfe_geom.forms.rate import Rate
+from gfe_geom.linear.operator import Operator
+from gfe_geom.problems.nodal import NodalValues
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.warn import warn
+from gfe_geom.solvers.problem import Linearised, Problem
+from gfe_geom.spaces.state import State
+
+
+class FormProblem(Problem):
+    """A form without ``u.dot``."""
+
+    unknowns: NodalValues
+
+    def __init__(self, form: Form, unknowns: NodalValues) -> None:
+        self.terms, self.unknowns = terms_of(form), unknowns
+
+    def assemble(self, point: State, order: int, surrogates: bool = False) -> Assembly:
+        return assemble(self.terms, point, order, surrogate=surrogates)
+
+    def energy(self, point: State) -> float:
+        return self.assemble(point, 0).energy
+
+    def vector(self, point: State) -> Array:
+        return self.assemble(point, 1).vector * self.unknowns.free
+
+    def linearise(self, point: State, surrogates: bool = False) -> Linearised:
+        assembly = self.assemble(point, 2, surrogates)
+        jacobian = Operator(assembly.matrix, (), assembly.surrogates)
+        return Linearised(assembly.energy, assembly.vector * self.unknowns.free, jacobian)
+
+
+class MidpointProblem(FormProblem):
+    """A residual with ``u.dot``, for the midpoint of one step from the state `old`."""
+
+    def __init__(
+        self, form: Form, unknowns: NodalValues, old: State, start: float, end: float
+    ) -> None:
+        super().__init__(form.bind(t=(start + end) / 2), unknowns)
+        self.old, self.duration = old, end - start
+
+    def assemble(self, point: State, order: int, surrogates: bool = False) -> Assembly:
+        rate = Rate(point, self.old, self.duration)
+        assembly = assemble(self.terms, point, order, rate, surrogates)
+        if order == 2 and not assembly.uses_rate:
+            raise ValueError("The residual does not use u.dot. For a steady problem, use solve.")
+        return assembly
+
+
+def report_unreached(form: Form, unknowns: NodalValues) -> None:
+    """Warn of free nodes that lie in no cell on which `form` has a term."""
+    space, regions = unknowns.space, dict.fromkeys(term.on for term in terms_of(form))
+    if None in regions:
+        return
+    unreached: Any = unknowns.free.any(axis=1)
+    for batch in (batch for on in regions for batch in space.quadrature(on)):
+        for layout in space.numbering.layouts:
+            unreached[batch.nodes(layout)] = False
+    if unreached.any():
+        first = np.argmax(unreached)
+        warn(
+            f"No term of the form reaches {unreached.sum()} free nodes, such as node {first} at "
+            f"{space.nodes[:, first].tolist()}, so nothing determines their values. The terms lie "
+            f"on {', '.join(map(repr, regions))}. Fix those nodes, or add a term on their cells."
+        )

@@ -1,0 +1,56 @@
+"""The stability of a critical point."""
+
+from typing import Any
+
+from gfe_geom.forms.form import MASS, Energy
+from gfe_geom.functions.classes import GFEFunction, TestFunction, state_of
+from gfe_geom.problems.discrete import FormProblem, report_unreached
+from gfe_geom.problems.nodal import NodalValues
+from gfe_geom.problems.result import presenting
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.solvers.spectrum import lowest_modes
+
+
+def eigenmodes(
+    energy: Energy, u: GFEFunction, fixed: Any = None, *, count: int = 6
+) -> tuple[Array, list[TestFunction]]:
+    """The lowest solutions of H η = λ M η, for the Hessian H and the `mass_matrix` M at `u`.
+
+    A critical point is a strict minimum if the first λ is positive, and a saddle if it is negative.
+    Each symmetry of the problem gives a λ near zero.
+
+    Parameters
+    ----------
+    energy, u, fixed
+        As for `minimize`.
+    count : int
+        How many to return, if there are as many free unknowns.
+
+    Returns
+    -------
+    values : array, ``(count,)``
+        In ascending order.
+    modes : list of TestFunction
+        Orthonormal in L².
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.euclidean import Euclidean
+    >>> space = gfe.GFESpace.lagrange(skfem.MeshLine().refined(5), Euclidean(1), order=2)
+    >>> u = space.interpolate(lambda x: 0 * x.T)
+    >>> values, modes = gfe.eigenmodes(gfe.models.Harmonic(), u, space.boundary_nodes(), count=3)
+    >>> (values / np.pi**2).round(3)
+    array([1., 4., 9.])
+    """
+    if not isinstance(energy, Energy):
+        raise TypeError(f"eigenmodes takes an Energy, not {type(energy).__name__}.")
+    state = state_of(u)
+    unknowns = NodalValues(state.space, fixed)
+    if count < 1 or not unknowns.count:
+        raise ValueError("eigenmodes needs a count of at least 1, and a free unknown.")
+    report_unreached(energy, unknowns)
+    with presenting(u.space):
+        problem, mass = FormProblem(energy, unknowns), FormProblem(MASS, unknowns)
+        values, steps = lowest_modes(problem, mass, state, count)
+    return values, [TestFunction(u, step) for step in steps]

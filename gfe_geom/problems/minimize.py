@@ -1,0 +1,81 @@
+"""The minimum of an energy."""
+
+from typing import Any
+
+from pymanopt.optimizers.optimizer import Optimizer
+
+from gfe_geom.forms.form import Energy
+from gfe_geom.functions.classes import GFEFunction, state_of
+from gfe_geom.linear.solver import LinearSolver
+from gfe_geom.problems.arguments import check_limits
+from gfe_geom.problems.discrete import FormProblem, report_unreached
+from gfe_geom.problems.nodal import NodalValues
+from gfe_geom.problems.result import Result, presenting, result_of
+from gfe_geom.solvers.progress import progress_bar
+from gfe_geom.solvers.trust_regions import default_tolerance, find_minimum
+
+
+def minimize(
+    energy: Energy,
+    u0: GFEFunction,
+    fixed: Any = None,
+    *,
+    tol: float | None = None,
+    max_iterations: int = 500,
+    optimizer: Optimizer | None = None,
+    linear_solver: str = "auto",
+    progress: bool | None = None,
+) -> Result:
+    """Find a local minimum of `energy` by Riemannian trust regions.
+
+    Iterates keep any symmetry of the start, so they may end on a saddle. With a direct solver that
+    gives a warning; with multigrid, only `eigenmodes` tells.
+
+    Parameters
+    ----------
+    energy : Energy
+    u0 : GFEFunction
+        The start, and the values of the fixed nodes.
+    fixed : node indices, scikit-fem dofs, a boundary's name, `Dirichlet`, or a list of those
+    tol : float, optional
+        The bound for the estimated error of each nodal value: in radians on a curved manifold, and
+        relative to the spread of the values on a flat one. The default is 1e-10. A problem whose
+        rounding errors are larger is solved to those.
+    max_iterations : int
+    optimizer : Pymanopt optimizer, optional
+        It runs with its own limits, and its ``min_gradient_norm`` is the default of `tol`.
+    linear_solver : {"auto", "direct", "multigrid"}
+        The preconditioner.
+    progress : bool, optional
+        Whether to show progress; by default on long runs in a terminal or notebook, unless the
+        environment sets ``TQDM_DISABLE=1``.
+
+    Raises
+    ------
+    ConvergenceError
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.hypersphere import Hypersphere
+    >>> space = gfe.GFESpace.lagrange(skfem.MeshLine().refined(), Hypersphere(2))
+    >>> start = space.function([[1, 0, 0], [0, 1, 0], [0, 0, 1]])
+    >>> result = gfe.minimize(gfe.models.Harmonic(), start, fixed=space.boundary_nodes())
+    >>> round(result.energy / (np.pi / 2) ** 2, 9)
+    0.5
+    """
+    if not isinstance(energy, Energy):
+        raise TypeError(
+            f"minimize takes an Energy, not {type(energy).__name__}. For a Residual, use solve."
+        )
+    if not isinstance(optimizer, Optimizer | None):
+        raise TypeError(f"optimizer must be a Pymanopt optimizer, not {optimizer!r}.")
+    tol = default_tolerance(optimizer) if tol is None else tol
+    check_limits(tol, max_iterations)
+    start = state_of(u0)
+    unknowns = NodalValues(start.space, fixed)
+    problem, linear = FormProblem(energy, unknowns), LinearSolver(unknowns, linear_solver)
+    report_unreached(energy, unknowns)
+    with presenting(u0.space), progress_bar("minimize", progress) as bar:
+        solution = find_minimum(problem, start, linear, tol, max_iterations, optimizer, bar)
+    return result_of(u0, solution)

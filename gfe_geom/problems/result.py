@@ -1,0 +1,58 @@
+"""What a solver hands back to the user."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from gfe_geom.exceptions import ConvergenceError
+from gfe_geom.functions.classes import GFEFunction, GFESpace, inner
+from gfe_geom.solvers.progress import Iteration, Solution
+from gfe_geom.spaces.state import State
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The result of `minimize` or `solve`."""
+
+    u: GFEFunction
+    """The solution."""
+    history: tuple[Iteration, ...]
+    """The start, and the iterate after each accepted step."""
+
+    @property
+    def iterations(self) -> int:
+        """The number of accepted steps."""
+        return len(self.history) - 1
+
+    @property
+    def energy(self) -> float | None:
+        """The energy of `u`; None from `solve`."""
+        return self.history[-1].energy
+
+    @property
+    def converged(self) -> bool:
+        """Always True, since a solver that does not converge raises `ConvergenceError`."""
+        return True
+
+    def __repr__(self) -> str:
+        energy = "" if self.energy is None else f", energy {self.energy:.10g}"
+        return (
+            f"<Result: converged in {self.iterations} iterations to {self.history[-1].error:.1e}"
+            f"{energy}>"
+        )
+
+
+def result_of(start: GFEFunction, solution: Solution) -> Result:
+    unmoved = solution.point is inner(start)
+    return Result(start if unmoved else GFEFunction(start.space, solution.point), solution.history)
+
+
+@contextmanager
+def presenting(space: GFESpace) -> Iterator[None]:
+    """Make a function of the last iterate that a `ConvergenceError` carries."""
+    try:
+        yield
+    except ConvergenceError as error:
+        if isinstance(error.u, State):
+            error.u = GFEFunction(space, error.u)
+        raise

@@ -1,0 +1,236 @@
+"""Minimisation over Mⁿ by Pymanopt."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymanopt
+from pymanopt.optimizers import NelderMead, ParticleSwarm, TrustRegions
+from pymanopt.optimizers.optimizer import Optimizer
+
+from gfe_geom.exceptions import REJECTED, ConvergenceError
+from gfe_geom.linear.direct import Factorisation
+from gfe_geom.linear.operator import Action, Operator
+from gfe_geom.linear.solver import STALLED, LinearSolver
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.threads import serial_blas
+from gfe_geom.runtime.warn import warn
+from gfe_geom.solvers.adapter import NodalManifold
+from gfe_geom.solvers.gauge import Gauge, StoppingRule
+from gfe_geom.solvers.newton import Newton
+from gfe_geom.solvers.problem import Point, Problem
+from gfe_geom.solvers.progress import Iteration, Solution
+from gfe_geom.solvers.relaxation import relaxed
+
+_MOST_REJECTIONS = 100
+_LEAST_ENERGY = 1e-305
+
+
+class _Stalled(Exception):
+    pass
+
+
+def _swap_threshold(optimizer: Optimizer, new: float | None) -> float:
+    """Return the optimizer's `min_gradient_norm`, which Pymanopt keeps private, and replace it."""
+    old = optimizer._min_gradient_norm  # noqa: SLF001
+    optimizer._min_gradient_norm = old if new is None else new  # noqa: SLF001
+    return old
+
+
+def default_tolerance(optimizer: Optimizer | None) -> float:
+    return 1e-10 if optimizer is None else min(max(_swap_threshold(optimizer, None), 1e-15), 0.5)
+
+
+class _Iterate(NamedTuple):
+    u: Point
+    energy: float
+    gradient: Array
+    hessian: Operator
+    inverse: Action
+    newton_step: Array
+    gauge: Gauge
+
+
+class _Minimisation:
+    """The problem as Pymanopt sees it, in units of length and energy in which it is of order one.
+
+    The gradient is asked for at accepted iterates alone, so that is where the history grows.
+    """
+
+    def __init__(
+        self, problem: Problem, start: Point, linear: LinearSolver, tol: float, bar: Any
+    ) -> None:
+        self.problem, self.unknowns = problem, problem.unknowns
+        self.linear = linear
+        self.free = linear.free
+        self.tol = tol
+        self.bar = bar
+        self.history: list[Iteration] = []
+        self.inner_iterations = self.rejections = 0
+        self.obstacle = ""
+        self.own_optimizer: TrustRegions | None = None
+        self.stop, self.converged = StoppingRule(tol), False
+        self._visit(start, None)
+        first = self.current
+        self.units = first.gauge.units(first.newton_step)
+        # This bounds the energy's rounding error, which Pymanopt takes to be ε max(1, |cost|).
+        root = self.unknowns.norm(np.sqrt(first.gauge.stiffness) * self.units)
+        self.energy_unit = root * root + 10 * abs(first.energy)
+        self.manifold = NodalManifold(start, first.gauge, self.units, self._is_final, self._mend)
+        self.last_cost: tuple[Point | None, float] = start, first.energy
+        self.last_gradient: Array | None = None
+
+    def _visit(self, u: Point, earlier: Gauge | None) -> None:
+        self.linear.report(self.inner_iterations)
+        energy, gradient, hessian = self.problem.linearise(u, self.linear.needs_surrogate)
+        gauge, lifts = (
+            Gauge(self.unknowns, u, earlier, hessian.sparse),
+            partial(self.unknowns.lifts, u),
+        )
+        inverse = self.linear.inverse(hessian, lifts, gauge.stiffness, definite=True)
+        step = inverse(gradient)
+        error = gauge.error(step)
+        self.converged = self.stop(gauge, step, gradient, error)
+        self.current = _Iterate(u, energy, gradient, hessian, inverse, step, gauge)
+        size = self.unknowns.norm(gradient)
+        self.history.append(Iteration(energy, size, error, self.inner_iterations))
+        self.inner_iterations = self.rejections = 0
+        self.bar.set_postfix_str(f"energy {energy:.8g}, error {error:.1e}", refresh=False)
+        self.bar.update(earlier is not None)
+
+    def at(self, u: Point) -> _Iterate:
+        if u is not self.current.u:
+            earlier = self.current.gauge
+            self.current = self.current._replace(hessian=None, inverse=None)  # type: ignore[arg-type]
+            self._visit(u, earlier)
+        return self.current
+
+    def _is_final(self, vector: Array) -> bool:
+        return self.converged and vector is self.last_gradient
+
+    def _mend(self, u: Point) -> Point:
+        current = self.current.energy / self.energy_unit
+        if len(self.unknowns.blocks) == 1 or not current < (cost := self.cost(u)) < math.inf:
+            return u
+        mended = relaxed(self.problem, self.linear, u)
+        return mended if self.cost(mended) < cost else u
+
+    def cost(self, u: Point | None) -> float:
+        if u is not self.last_cost[0] or u is None:
+            self.rejections += 1
+            if self.own_optimizer and self.rejections > _MOST_REJECTIONS:
+                raise _Stalled
+            try:
+                self.last_cost = u, math.inf if u is None else self.problem.energy(u)
+            except REJECTED as error:
+                self.last_cost, self.obstacle = (u, math.inf), f" A trial step failed. {error}"
+        return np.float64(self.last_cost[1]) / self.energy_unit  # line searches divide it by zero
+
+    def _scaled(self, covector: Array) -> Array:
+        return covector * (self.units / self.energy_unit) * (self.manifold.dim * self.free)
+
+    def gradient(self, u: Point) -> Array:
+        self.last_gradient = self._scaled(self.at(u).gradient)
+        if self.own_optimizer:
+            # Solve as exactly as quadratic convergence needs, and no more exactly than tol does.
+            error = max(self.history[-1].error, 1e-300)
+            self.own_optimizer.kappa = min(0.05, max(error / 2, 0.05 * self.tol / error))
+        return self.last_gradient
+
+    def hessian(self, u: Point, vector: Array) -> Array:
+        self.inner_iterations += 1
+        return self._scaled(self.at(u).hessian @ (vector * self.units))
+
+    def precondition(self, u: Point, vector: Array) -> Array:
+        current, factor = self.at(u), self.energy_unit / self.manifold.dim
+        if vector is self.last_gradient:
+            return current.newton_step / self.units
+        return current.inverse(vector * (factor / self.units)) / self.units
+
+    def run(self, optimizer: Optimizer | None, max_iterations: int) -> tuple[Point, str]:
+        """The last point, and why the optimizer stopped."""
+        first, options = self.current, dict[str, Any]()
+        if optimizer is None:
+            optimizer = self.own_optimizer = TrustRegions(
+                theta=0,
+                rho_regularization=10 * first.gauge.noise / np.finfo(float).eps,
+                max_time=math.inf,
+                max_iterations=max_iterations,
+                verbosity=0,
+            )
+        if isinstance(optimizer, TrustRegions):
+            # The region is a ball in the preconditioner's norm. Let it admit a turn of one radian.
+            reach = math.sqrt(
+                self.unknowns.dot(first.gradient, first.newton_step) / self.energy_unit
+            )
+            radius = reach / max(first.gauge.turn(first.newton_step), 0.05)
+            options = {"Delta0": radius, "Delta_bar": max(1.0, 1e6 * radius)}
+            options |= {"mininner": 0, "maxinner": STALLED}
+        options["initial_point"] = first.u
+        if isinstance(optimizer, NelderMead | ParticleSwarm):
+            options["initial_point"] = None  # they draw their own points, near the start
+        del first
+        wrap = pymanopt.function.numpy(self.manifold)
+        problem = pymanopt.Problem(
+            self.manifold,
+            wrap(lambda u: self.cost(u)),
+            riemannian_gradient=wrap(lambda u: self.gradient(u)),
+            riemannian_hessian=wrap(lambda u, vector: self.hessian(u, vector)),
+            preconditioner=self.precondition,
+        )
+        # The optimizer's threshold is absolute, so the stopping rule speaks through the norm.
+        threshold = _swap_threshold(optimizer, 1e-300)
+        try:
+            with np.errstate(all="ignore"):
+                outcome = optimizer.run(problem, **options)
+        except _Stalled:
+            return self.current.u, "no step lowers the energy"
+        finally:
+            _swap_threshold(optimizer, threshold)
+        return outcome.point, outcome.stopping_criterion.removeprefix("Terminated - ").rstrip(".")
+
+    def hidden_by_rounding(self) -> bool:
+        """Whether what is left to gain is too little for a line search to see."""
+        gain = self.unknowns.dot(self.current.gradient, self.current.newton_step)
+        return bool(gain <= 10 * self.current.gauge.noise * self.energy_unit)
+
+
+def find_minimum(
+    problem: Problem,
+    start: Point,
+    linear: LinearSolver,
+    tol: float,
+    max_iterations: int,
+    optimizer: Optimizer | None,
+    bar: Any,
+) -> Solution:
+    """A local minimum, by trust regions unless another `optimizer` is given."""
+    if not problem.unknowns.count:
+        return Solution(start, (Iteration(problem.energy(start), 0.0, 0.0, 0),))
+    with serial_blas():
+        run = _Minimisation(problem, start, linear, tol, bar)
+        if not run.converged and run.energy_unit < _LEAST_ENERGY:
+            # The energy underflows where the gradient does not, so only the gradient can lead.
+            u, history = Newton(problem, linear, tol, max_iterations, bar).run(start)
+            energy = problem.energy(u)
+            return Solution(u, tuple(each._replace(energy=energy) for each in history))
+        u, reason = (start, "") if run.converged else run.run(optimizer, max_iterations)
+        run.at(u)
+    history = tuple(run.history)
+    line_search_ended = optimizer is not None and "step_size" in reason
+    if run.converged or (line_search_ended and run.hidden_by_rounding()):
+        inverse = run.current.inverse
+        if isinstance(inverse, Factorisation) and inverse.is_indefinite():
+            warn(
+                "minimize has reached a saddle, since the start has a symmetry that the minimum "
+                "lacks. To go on, perturb the start; eigenmodes gives the direction of descent.",
+            )
+        return Solution(u, history)
+    raise ConvergenceError(
+        f"minimize stopped at an estimated error of {history[-1].error:.1e}, with tol = {tol:.1e}: "
+        f"{reason}. Check that the energy is smooth and bounded below, or start closer."
+        + run.obstacle,
+        u,
+        history,
+    )

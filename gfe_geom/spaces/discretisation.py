@@ -1,0 +1,147 @@
+"""A space as the package sees it: the mesh, the nodes and the factors of the target."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gfe_geom.geometry.base import Geometry
+from gfe_geom.geometry.target import Target, describe
+from gfe_geom.interpolation.base import Rule
+from gfe_geom.interpolation.rules import Interpolation, rule_for
+from gfe_geom.linear.matrix import Pattern
+from gfe_geom.runtime.aliases import Array, Basis, Element, Manifold
+from gfe_geom.runtime.lazy import cached_property
+from gfe_geom.runtime.quiet import quiet_skfem
+from gfe_geom.spaces import batches
+from gfe_geom.spaces.batches import Batch
+from gfe_geom.spaces.elements import lagrange_element
+from gfe_geom.spaces.grid import Grid, Name
+from gfe_geom.spaces.locate import INSIDE
+from gfe_geom.spaces.numbering import Layout, Numbering
+
+
+class Factor(NamedTuple):
+    """One factor of the target that is no product itself."""
+
+    geometry: Geometry
+    interpolation: Interpolation
+    rule: Rule
+    layout: Layout
+    steps: slice  # its columns among a node's `dim` unknowns
+
+
+def as_list(items: Any) -> list[Any]:
+    return list(items) if isinstance(items, list | tuple) else [items]
+
+
+def for_each_leaf(target: Target, choice: Any, what: str) -> list[Any]:
+    """Spread one choice, or a list with one for each factor, over the leaves."""
+    if not isinstance(choice, list | tuple):
+        return [choice] * len(target.leaves)
+    if len(choice) != len(target.children):
+        raise ValueError(
+            f"{what} lists {len(choice)} entries, but {describe(target.manifold)} is "
+            + (f"a product of {len(target.children)}." if target.children else "no product.")
+        )
+    pairs = zip(target.children, choice, strict=True)
+    return [leaf for child, each in pairs for leaf in for_each_leaf(child, each, what)]
+
+
+class Discretisation:
+    """The inside of a `GFESpace`.
+
+    Parameters
+    ----------
+    orders : list of int or None
+        One for each leaf of the target; the highest stands for the bases' own elements. With None
+        all leaves use those, and points that no cell uses count as nodes.
+    """
+
+    def __init__(
+        self, bases: list[Basis], target: Target, interpolation: Any, orders: list[int] | None
+    ) -> None:
+        choices = for_each_leaf(target, interpolation, "interpolation")
+        rules = [rule_for(*pair) for pair in zip(target.leaves, choices, strict=True)]
+        self.target, self.orders = target, orders
+        orders = orders or [0] * len(rules)
+        distinct = sorted(set(orders), reverse=True)
+        with quiet_skfem():
+            self.grid = Grid(bases)
+            elements: list[list[Element]] = [[basis.elem for basis in bases]]
+            elements += [[lagrange_element(b.mesh, order) for b in bases] for order in distinct[1:]]
+            self.numbering = Numbering(self.grid, elements, keep_unused=self.orders is None)
+        layouts = [self.numbering.layouts[distinct.index(order)] for order in orders]
+        self.factors = [
+            Factor(*each)
+            for each in zip(target.leaves, choices, rules, layouts, target.slices, strict=True)
+        ]
+        self.count = self.numbering.count
+        self.batch_size = min(rule.batch for rule in rules)
+        self._quadratures: dict[Any, list[Batch]] = {}
+
+    @property
+    def manifold(self) -> Manifold:
+        """The target."""
+        return self.target.manifold
+
+    @property
+    def bases(self) -> tuple[Basis, ...]:
+        """The scikit-fem basis of each part of the mesh, of the highest order in use."""
+        return tuple(part.basis for part in self.grid.parts)
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The Lagrange nodes, ``(d, n)``."""
+        nodes = self.numbering.positions()
+        nodes.flags.writeable = False
+        return nodes
+
+    def boundary_nodes(self, name: Name | None = None) -> Array:
+        """The indices of the nodes on the whole boundary, or on the part with this name."""
+        facets = self.grid.named_boundary(name)
+        return np.unique(
+            np.concatenate([each.on_facets(facets) for each in self.numbering.layouts])
+        )
+
+    @cached_property
+    def active(self) -> Array:
+        """Which of the ``(n, dim)`` unknowns some cell uses."""
+        active: Array = np.zeros((self.count, self.target.dim), bool)
+        for factor in self.factors:
+            for nodes in factor.layout.cell_nodes:
+                active[nodes.ravel(), factor.steps] = True
+        return active
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern([layout.cell_nodes for layout in self.numbering.layouts], self.count)
+
+    @property
+    def threaded(self) -> bool:
+        """geomstats and the user's own code may not be safe to call from two threads."""
+        return all(f.rule.path == f.geometry.path == "compiled" for f in self.factors)
+
+    def quadrature(self, on: Name | None) -> list[Batch]:
+        """The quadrature points of all cells, or of a named subdomain or boundary."""
+        if on not in self._quadratures:
+            grid, size = self.grid, self.batch_size
+            kind, name = ("", "") if on is None else grid.resolve(on)
+            if kind == "boundary":
+                found = batches.facet_batches(grid, grid.named_boundary(name), size)
+            else:
+                found = batches.quadrature_batches(
+                    grid, grid.named_subdomain(name) if kind else None, size
+                )
+            self._quadratures[on] = found
+        return self._quadratures[on]
+
+    def locate(self, x: Array, slack: float = INSIDE) -> Iterator[tuple[Array, Batch]]:
+        """Batches of the points ``(d, k)``, with their indices."""
+        x, d = np.asarray(x, float), self.grid.dim
+        if x.ndim != 2 or len(x) != d:
+            raise ValueError(f"Points must have the shape ({d}, k), not {x.shape}.")
+        if not np.isfinite(x).all():
+            raise ValueError(f"Point {np.nonzero(~np.isfinite(x))[1].min()} is NaN or infinite.")
+        cells, reference = self.grid.locator.find(x, slack)
+        return batches.point_batches(self.grid, cells, reference, self.batch_size)

@@ -1,0 +1,127 @@
+"""A function as the package sees it: a point of Mⁿ, with the field that it interpolates."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from gfe_geom.exceptions import PointError
+from gfe_geom.geometry.base import Tangents
+from gfe_geom.interpolation.base import Jet, Need, to_points
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.lazy import cached_property
+from gfe_geom.runtime.threads import in_order
+from gfe_geom.spaces.batches import Batch, point_batches
+from gfe_geom.spaces.discretisation import Discretisation
+from gfe_geom.spaces.locate import INSIDE
+
+
+@contextmanager
+def naming_cells(batch: Batch) -> Iterator[None]:
+    """Turn a failure at a point of `batch` into an `IllPosedError` with its cell."""
+    try:
+        yield
+    except PointError as error:
+        raise batch.ill_posed(error) from error.__cause__
+
+
+class State:
+    """The inside of a `GFEFunction`: for each factor, the packed nodal values ``(n, A)``."""
+
+    def __init__(self, space: Discretisation, points: list[Array]) -> None:
+        self.space = space
+        self.points = [np.ascontiguousarray(packed) for packed in points]
+
+    @cached_property
+    def values(self) -> Array:
+        space, points = self.space, list(self.points)
+        numbering = space.numbering
+        for index, factor in enumerate(space.factors if len(numbering.layouts) > 1 else []):
+            foreign = np.nonzero(~space.active[:, factor.steps.start])[0]
+            places = numbering.cells[foreign], numbering.reference[:, foreign]
+            points[index] = points[index].copy()
+            for which, batch in point_batches(space.grid, *places, space.batch_size):
+                jet = self.jet(index, batch, Need.VALUE)
+                points[index][foreign[which]] = to_points(jet.field[:, 0])
+        values = space.target.join(points)
+        values.flags.writeable = False
+        return values
+
+    @cached_property
+    def tangents(self) -> list[Tangents]:
+        pairs = zip(self.space.factors, self.points, strict=True)
+        return [factor.geometry.at(points) for factor, points in pairs]
+
+    def jet(self, index: int, batch: Batch, need: Need) -> Jet:
+        factor, nodal = self.space.factors[index], self.tangents[index]
+        with naming_cells(batch):
+            return factor.rule(nodal, batch.shapes(factor.layout), need)
+
+    def jets(self, batch: Batch, need: Need) -> list[Jet]:
+        return [self.jet(index, batch, need) for index in range(len(self.points))]
+
+    def check(self) -> None:
+        """Raise `IllPosedError` unless every cell can be interpolated."""
+        space = self.space
+        in_order(
+            space.quadrature(None),
+            lambda batch: self.jets(batch, Need.VALUE),
+            lambda jets: None,
+            space.threaded,
+        )
+
+    def fields(self, batch: Batch, need: Need) -> list[Array]:
+        return [jet.field for jet in self.jets(batch, need)]
+
+    def sample(self, x: Array, fields: Callable[[Batch], list[Array]], slack: float) -> list[Array]:
+        """`fields` at the points ``(d, k)``, as ``(k, 1 + d, A)`` for each factor."""
+        batches = self.space.locate(x, slack)
+        d, count = np.shape(x)
+        packed = [np.empty((count, 1 + d, factor.geometry.size)) for factor in self.space.factors]
+        for which, batch in batches:
+            with naming_cells(batch):
+                for out, field in zip(packed, fields(batch), strict=True):
+                    out[which] = to_points(field)
+        return packed
+
+    def evaluate(
+        self,
+        x: Array,
+        gradient: bool,
+        slack: float = INSIDE,
+        fields: Callable[[Batch], list[Array]] | None = None,
+    ) -> Array:
+        found = self.sample(x, fields or (lambda batch: self.fields(batch, Need(gradient))), slack)
+        return self.space.target.join([y[:, 1:].mT if gradient else y[:, 0] for y in found])
+
+    def moved(self, steps: Array) -> "State":
+        """Each node moved along its geodesic by ``(n, dim)``; with a zero step, not at all."""
+        points = []
+        for factor, tangents in zip(self.space.factors, self.tangents, strict=True):
+            step = steps[:, factor.steps]
+            with np.errstate(all="ignore"):
+                moved = tangents.exp(step)
+            if not np.isfinite(moved).all():
+                raise PointError(np.nonzero(~np.isfinite(moved))[0][0], "a step is too long")
+            still = ~step.any(axis=1)
+            moved[still] = tangents.points[still]
+            points.append(moved)
+        return State(self.space, points)
+
+    def steps_to(self, other: "State") -> Array:
+        """The steps ``(n, dim)`` that `moved` takes to `other`."""
+        steps = []
+        for tangents, targets in zip(self.tangents, other.points, strict=True):
+            steps.append(tangents.log(targets))
+            steps[-1][(targets == tangents.points).all(axis=1)] = 0
+        return np.hstack(steps)
+
+    def vectors(self, steps: Array) -> Array:
+        """The tangent vectors ``(n, *shape)`` of steps."""
+        pairs = zip(self.space.factors, self.tangents, strict=True)
+        return self.space.target.join([at.vectors(steps[:, f.steps]) for f, at in pairs])
+
+    def carry(self, steps: Array, other: "State") -> Array:
+        """Steps at this function as steps at a nearby one: a vector transport."""
+        triples = zip(self.space.factors, self.tangents, other.tangents, strict=True)
+        return np.hstack([to.steps(at.vectors(steps[:, f.steps])) for f, at, to in triples])
