@@ -1,10 +1,13 @@
-"""Keep our dependencies from logging, without touching the user's own logging."""
+"""Keep our dependencies from logging and warning, without silencing the user's own code."""
 
 import importlib
 import logging
-import threading
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import cast
+
+from gfe_geom.runtime.shared import SharedSetting
 
 
 def import_geomstats() -> None:
@@ -19,12 +22,9 @@ def import_geomstats() -> None:
 
 
 @contextmanager
-def quiet_skfem() -> Iterator[None]:
-    """Drop what scikit-fem logs from this thread while we call it."""
-    thread = threading.get_ident()
-
-    def from_elsewhere(record: logging.LogRecord) -> bool:
-        return record.thread != thread
+def _filter_skfem() -> Iterator[None]:
+    def from_elsewhere(_: logging.LogRecord) -> bool:
+        return not _skfem_filtered.in_this_thread()
 
     names = [name for name in list(logging.root.manager.loggerDict) if name.startswith("skfem")]
     for name in names:
@@ -34,3 +34,37 @@ def quiet_skfem() -> Iterator[None]:
     finally:
         for name in names:
             logging.getLogger(name).removeFilter(from_elsewhere)
+
+
+class _ByThread(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _warnings_filtered.in_this_thread()
+
+
+class _Silenced(Warning, metaclass=_ByThread):
+    """A category that includes every warning inside `no_warnings`, and none in other threads."""
+
+
+@contextmanager
+def _filter_warnings() -> Iterator[None]:
+    warnings.simplefilter("ignore", _Silenced)
+    filters = cast(list, warnings.filters)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the filters were reset meanwhile
+            filters.remove(("ignore", None, _Silenced, None, 0))
+
+
+_skfem_filtered = SharedSetting(_filter_skfem)
+_warnings_filtered = SharedSetting(_filter_warnings)
+
+
+def quiet_skfem() -> AbstractContextManager[None]:
+    """Drop what scikit-fem logs from this thread while we call it."""
+    return _skfem_filtered
+
+
+def no_warnings() -> AbstractContextManager[None]:
+    """Drop the warnings of this thread. `warnings.catch_warnings` would act on all threads."""
+    return _warnings_filtered

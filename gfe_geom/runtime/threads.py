@@ -2,10 +2,10 @@
 
 import operator
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
 from threadpoolctl import ThreadpoolController
@@ -17,6 +17,7 @@ _count: int = numba.config.NUMBA_NUM_THREADS
 
 # autograd numbers its nested traces with one global counter, so only one thread may trace.
 tracing = threading.RLock()
+_limiting = threading.Lock()
 
 
 def set_num_threads(count: int) -> int:
@@ -39,13 +40,23 @@ def set_num_threads(count: int) -> int:
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-def serial_blas() -> AbstractContextManager[Any]:
-    """Hold BLAS to one thread: its idle workers spin, which takes the cores from ours."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread: its idle workers spin, which takes the cores from ours.
+
+    A library that is serial already is left alone. The limit may be that of another thread, and
+    to restore it after that thread has left would make it last.
+    """
+    with ExitStack() as stack:
+        with _limiting:
+            threaded = [lib.filepath for lib in _blas().lib_controllers if lib.num_threads != 1]
+            if threaded:
+                stack.enter_context(_blas().select(filepath=threaded).limit(limits=1))
+        yield
 
 
 def in_order(
