@@ -71,7 +71,8 @@ def karcher_mean(manifold, weights, points):
     mean = points[np.argmax(weights)]
     for _ in range(200):
         step = np.tensordot(weights, manifold.metric.log(points, np.array([mean] * len(points))), 1)
-        mean = manifold.metric.exp(step, mean).reshape(points.shape[1:])
+        tiny = np.abs(step).max() < 1e-7  # on the Poincaré ball, exp ignores steps below 1e-8
+        mean = (mean + step if tiny else manifold.metric.exp(step, mean)).reshape(points.shape[1:])
         if np.abs(step).max() < 1e-14 * max(1, np.abs(mean).max()):
             break
     return mean

@@ -3,7 +3,6 @@
 Leading axes broadcast. A failure raises `PointError` with the index along the first of them.
 """
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -11,7 +10,9 @@ from geomstats.geometry.stiefel import StiefelCanonicalMetric
 
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import EPSILON, Geometry
+from gfe_geom.geometry.differences import Differences, Sample
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.quiet import no_warnings
 from gfe_geom.runtime.threads import serial_blas
 
 
@@ -21,14 +22,14 @@ class Calls:
         self.manifold = geometry.manifold
         self.metric = geometry.manifold.metric
         self.near = 1.0 if type(self.metric) is StiefelCanonicalMetric else 1e-4
+        self.noise = EPSILON  # the relative error of exp and log, once the geometry has measured it
 
     def unchecked(self, function: Callable[..., Array], *rows: Array) -> Array:
         """`function` of packed rows ``(k, A)``, with the result as geomstats gives it.
 
         It loops over small matrices, on which a threaded BLAS is ten times slower.
         """
-        with serial_blas(), np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with serial_blas(), np.errstate(all="ignore"), no_warnings():
             return np.asarray(function(*(np.array(self.geometry.unpack(row)) for row in rows)))
 
     def _call(self, name: str, function: Callable[..., Array], *arrays: Array) -> Array:
@@ -80,6 +81,21 @@ class Calls:
 
     def to_tangent(self, points: Array, vectors: Array) -> Array:
         return self._call("to_tangent", self.manifold.to_tangent, vectors, points)
+
+    def tidy(self, points: Array) -> Array:
+        """Remove rounding errors by the manifold's projection, where it does no more than that."""
+        try:
+            projected = self.unchecked(self.manifold.projection, points)
+            projected = self.geometry.pack(projected.reshape(len(points), *self.geometry.shape))
+        except (NotImplementedError, AttributeError, ValueError):
+            return points
+        moved = np.abs(projected - points).max(axis=1)
+        slight = moved <= 1e5 * self.noise * np.abs(points).max(axis=1)
+        return np.where(slight[:, None], projected, points)
+
+    def differences(self, sample: Sample, n: int, lengths: Array) -> Differences:
+        """Differences with steps that suit this manifold's exp and log."""
+        return Differences(sample, n, lengths, self.noise)
 
     def log(self, points: Array, targets: Array) -> Array:
         """The log, which for near points comes from inverting exp.

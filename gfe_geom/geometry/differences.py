@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,10 @@ def gradient_stencil(n: int, reach: int) -> tuple[Array, Array]:
 
 @cache
 def hessian_stencil(n: int) -> tuple[Array, Array]:
-    """Offsets ``(K, n)`` and weights ``(K, n, n)`` of the smallest Hessian of second order."""
+    """Offsets ``(K, n)`` and weights ``(K, n, n)`` of the smallest Hessian of second order.
+
+    The first 2n offsets are those of ``gradient_stencil(n, 1)``.
+    """
     unit = np.eye(n)
     pairs = [(a, b) for a in range(n) for b in range(a)]
     offsets = np.array([*unit, *(unit[a] + unit[b] for a, b in pairs)])
@@ -34,11 +38,24 @@ def hessian_stencil(n: int) -> tuple[Array, Array]:
     for row, (a, b) in enumerate(pairs, n):
         weights[[row, a, b], a, b] = weights[[row, a, b], b, a] = 0.5, -0.5, -0.5
     centre = -2 * weights.sum(axis=0, keepdims=True)
-    return np.vstack([np.zeros(n), offsets, -offsets]), np.vstack([centre, weights, weights])
+    offsets = np.vstack([np.kron(offsets, [[1], [-1]]), np.zeros(n)])
+    return offsets, np.vstack([weights.repeat(2, axis=0), centre])
 
 
 def _per_point(scalars: Array, like: Array) -> Array:
     return scalars.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def _weigh(samples: Array, weights: Array, step: Array) -> Array:
+    total = np.tensordot(samples - samples[:, -1:], weights, (1, 0))
+    return total / _per_point(step ** (weights.ndim - 1), total)
+
+
+class AxisSamples(NamedTuple):
+    """What f″[Pₖ] and f‴[Pₖ] share: P, ``(N, d, r)``, and samples on the axes for each step."""
+
+    directions: Array
+    by_step: list[Array]
 
 
 class Differences:
@@ -55,22 +72,9 @@ class Differences:
         """The step whose power `order` meets the noise."""
         return 0.8 * self.noise ** (1 / order) * self.lengths
 
-    def _apply(
-        self, stencil: tuple[Array, Array], step: Array, shift: Array | None = None
-    ) -> Array:
+    def _apply(self, stencil: tuple[Array, Array], step: Array) -> Array:
         offsets, weights = stencil
-        samples = self.sample(offsets, step, shift)
-        total = np.tensordot(samples - samples[:, :1], weights, (1, 0))
-        return total / _per_point(step ** (weights.ndim - 1), total)
-
-    def _either_side(
-        self, stencil: tuple[Array, Array], step: Array, direction: Array
-    ) -> tuple[Array, Array]:
-        """The stencil's mean and its derivative along `direction`, both to second order."""
-        length = np.linalg.norm(direction, axis=1)
-        shift = direction * (step / np.where(length > 0, length, 1))[:, None]
-        ahead, behind = (self._apply(stencil, step, sign * shift) for sign in (1, -1))
-        return (ahead + behind) / 2, (ahead - behind) * _per_point(length / (2 * step), ahead)
+        return _weigh(self.sample(offsets, step, None), weights, step)
 
     def gradient(self, variables: slice = slice(None), rough: bool = False) -> Array:
         """f′ in some of the variables, ``(N, ..., n)``."""
@@ -82,17 +86,50 @@ class Differences:
         """f″, ``(N, ..., n, n)``."""
         return self._apply(hessian_stencil(self.n), self._step(4))
 
-    def gradient_along(self, directions: Array) -> Array:
-        """f″[Pₖ] to fourth order, ``(N, d, ..., n)``, for P ``(N, d, r)``."""
-        stencil, step = gradient_stencil(self.n, 1), self._step(6)
+    @property
+    def _two_steps(self) -> tuple[Array, Array]:
+        """Steps h and 2h, for Richardson's extrapolation to fourth order.
+
+        At second order no step gives f‴ more than six digits: rounding grows as noise / h³, and
+        truncation as h².
+        """
+        return self._step(6), 2 * self._step(6)
+
+    def _either_side(self, offsets: Array, step: Array, directions: Array) -> Array:
+        """f and then each f′[Pₖ] at the offsets, ``(N, K, 1 + d, ...)``, to second order."""
+        columns: list[Array] = []
+        for direction in directions.swapaxes(0, 1):
+            length = np.linalg.norm(direction, axis=1)
+            shift = direction * (step / np.where(length > 0, length, 1))[:, None]
+            ahead, behind = (self.sample(offsets, step, sign * shift) for sign in (1, -1))
+            if not columns:
+                columns.append((ahead + behind) / 2)
+            columns.append((ahead - behind) * _per_point(length / (2 * step), ahead))
+        return np.stack(columns, axis=2)
+
+    def on_axes(self, directions: Array) -> AxisSamples:
+        """The samples for derivatives along P, ``(N, d, r)``."""
+        offsets = gradient_stencil(self.n, 1)[0]
+        by_step = [self._either_side(offsets, step, directions) for step in self._two_steps]
+        return AxisSamples(directions, by_step)
+
+    def gradient_along(self, axes: AxisSamples) -> Array:
+        """f″[Pₖ], ``(N, d, ..., n)``."""
+        weights = gradient_stencil(self.n, 1)[1]
         fine, coarse = (
-            np.stack([self._either_side(stencil, h, p)[1] for p in directions.swapaxes(0, 1)], 1)
-            for h in (step, 2 * step)
+            _weigh(samples[:, :, 1:], weights, step)
+            for samples, step in zip(axes.by_step, self._two_steps, strict=True)
         )
         return (4 * fine - coarse) / 3
 
-    def hessian_along(self, directions: Array) -> tuple[Array, Array]:
+    def hessian_along(self, axes: AxisSamples) -> tuple[Array, Array]:
         """f″, ``(N, ..., n, n)``, and f‴[Pₖ], ``(N, d, ..., n, n)``."""
-        stencil, step = hessian_stencil(self.n), self._step(5)
-        pairs = [self._either_side(stencil, step, p) for p in directions.swapaxes(0, 1)]
-        return pairs[0][0], np.stack([pair[1] for pair in pairs], axis=1)
+        offsets, weights = hessian_stencil(self.n)
+
+        def estimate(known: Array, step: Array) -> Array:
+            rest = self._either_side(offsets[2 * self.n :], step, axes.directions)
+            return _weigh(np.concatenate([known, rest], axis=1), weights, step)
+
+        fine, coarse = map(estimate, axes.by_step, self._two_steps)
+        total = (4 * fine - coarse) / 3
+        return total[:, 0], total[:, 1:]

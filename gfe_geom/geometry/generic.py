@@ -7,135 +7,20 @@ from geomstats.geometry.poincare_half_space import PoincareHalfSpaceMetric
 from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDLogEuclideanMetric
 
 from gfe_geom.exceptions import PointError
-from gfe_geom.geometry.base import EPSILON, OFF_MANIFOLD, Metric, Tangents, left_inverse
+from gfe_geom.geometry.base import EPSILON, OFF_MANIFOLD, Metric
 from gfe_geom.geometry.calls import Calls
-from gfe_geom.geometry.differences import Differences, Sample
 from gfe_geom.geometry.generic_metric import TaylorMetric
+from gfe_geom.geometry.generic_tangents import PROBE, GenericTangents
 from gfe_geom.geometry.generic_two_point import DifferencedTwoPoint
 from gfe_geom.geometry.two_point import Anchors, TwoPoint, TwoPointGeometry
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
-from gfe_geom.runtime.lazy import cached_property
 
-_PROBE = np.sin(np.arange(1.0, 1025.0) ** 2)  # a direction with no symmetry
 _NOWHERE_POSITIVE = (
     PoincareBallMetric,
     PoincareHalfSpaceMetric,
     SPDAffineMetric,
     SPDLogEuclideanMetric,
 )
-
-
-class GenericTangents(Tangents):
-    def __init__(self, geometry: "GenericGeometry", points: Array) -> None:
-        self.geometry, self.calls, self.points = geometry, geometry.calls, points
-
-    @cached_property
-    def _projector(self) -> Array:
-        """Rows that span the tangent space: the manifold's own projections of the unit vectors."""
-        return self.calls.to_tangent(self.points[:, None], np.eye(self.geometry.size))
-
-    @cached_property
-    def coframes(self) -> Array:
-        """They vanish on the manifold's own normals, which keeps the two-point function tame."""
-        return left_inverse(self.frames) @ self._projector.mT
-
-    def _frames(self) -> Array:
-        basis = np.linalg.svd(self._projector)[2][:, : self.geometry.dim]
-        gram = self.calls.inner(self.points[:, None, None], basis[:, None], basis[:, :, None])
-        values, vectors = np.linalg.eigh(gram)
-        if (values[:, 0] <= 0).any():
-            raise PointError(values[:, 0].argmin(), "the metric is not positive definite")
-        return (vectors / np.sqrt(values)[:, None]).mT @ basis
-
-    @cached_property
-    def _bending(self) -> tuple[Array, bool]:
-        """Lengths at half of which geodesics leave their tangent by at most 0.3 of their length.
-
-        Of two opposite directions the straighter counts, since the other may cross a chart's seam.
-        """
-        dim = self.geometry.dim
-        oblique = np.resize(_PROBE, dim) / np.linalg.norm(np.resize(_PROBE, dim))
-        directions = np.vstack([np.eye(dim), oblique]) @ self.frames
-        speeds = np.linalg.norm(directions, axis=2).max(axis=1)
-        lengths = np.maximum(np.abs(self.points).max(axis=1), 1) / speeds
-        lengths = 2.0 ** np.round(np.log2(lengths))
-        todo, straight = np.arange(len(lengths)), True
-        for _ in range(60):
-            half = lengths[todo, None] / 2
-            vectors = np.multiply.outer([1, -1], half[..., None] * directions[todo])
-            starts = np.broadcast_to(self.points[todo, None], vectors.shape)
-            try:
-                miss = self.calls.exp(starts, vectors) - starts - vectors
-                along = miss @ self.coframes[todo].mT
-                across = np.linalg.norm(miss, axis=3) / speeds[todo, None]
-                bend = np.maximum(np.linalg.norm(along, axis=3), across).min(axis=0) / half
-                bend = bend.max(axis=1)
-            except PointError:
-                bend = np.ones(len(todo))
-            straight &= bool(bend.max() < 1e-12)
-            todo, bend = todo[bend > 0.3], bend[bend > 0.3]
-            if not len(todo):
-                return lengths, straight
-            lengths[todo] /= np.where(bend > 5, 8, 2)
-        self.calls.exp(self.points, np.zeros_like(self.points))
-        raise PointError(todo[0], "geomstats' exp does not start out along its tangent vector")
-
-    @cached_property
-    def lengths(self) -> Array:
-        return self._bending[0]
-
-    @property
-    def straight(self) -> bool:
-        return self._bending[1]
-
-    def exp(self, steps: Array) -> Array:
-        # On the Poincaré ball and half-space, geomstats' exp ignores vectors below 1e-8.
-        vectors, tiny = self.vectors(steps), np.linalg.norm(steps, axis=1) < 1e-6 * self.lengths
-        ends = self.calls.exp(self.points, vectors * ~tiny[:, None]) + vectors * tiny[:, None]
-        ends = self.geometry.tidy(ends)
-        inside = self.geometry.contains(ends)
-        if not inside.all():
-            raise PointError(inside.argmin(), "a geodesic leaves the manifold")
-        return ends
-
-    def log(self, targets: Array) -> Array:
-        return self.steps(self.calls.log(self.points, targets))
-
-    def chart(self, offsets: Array, step: Array, shift: Array | None) -> Array:
-        """Points ``(N, K, A)`` of the normal chart, as a sample for `Differences`."""
-        s = step[:, None, None] * offsets + (0 if shift is None else shift[:, None])
-        return self.calls.exp(self.points[:, None], s @ self.frames)
-
-    def check_cells(self, cells: Array) -> None:
-        """Geodesics between nodal values must stay shortest a little beyond their ends.
-
-        And seen from any one value, no two others may look twice as far apart as they are, which
-        is what happens when a cell winds round the manifold.
-        """
-        values, calls = self.points[cells], self.calls
-        starts, ends = values[:, :, None], values[:, None]
-        logs = calls.log(starts, ends)
-        squares = calls.inner(starts, logs, logs)
-        lengths = self.lengths[cells].min(axis=1)[:, None, None]
-        slack = ((1e-7 + 1e3 * self.geometry.sample_noise) * lengths) ** 2
-        miss = np.abs(calls.exp(starts, logs) - ends).max(axis=3)
-        lost = miss > 0.5 * np.abs(ends - starts).max(axis=3) + 1e-5 * np.abs(ends).max(axis=3)
-        lost &= squares <= slack
-        if lost.any():
-            lost &= ~self._same_point(starts, ends)
-        _refuse(lost, "geomstats' log failed to find a geodesic between two of them")
-        overshoot = calls.log(starts, calls.exp(starts, 1.0001 * logs)) - 1.0001 * logs
-        cut = calls.inner(starts, overshoot, overshoot) > 1e-2 * squares + slack
-        _refuse(cut, "two of them are joined by more than one shortest geodesic")
-        gaps = logs[:, :, :, None] - logs[:, :, None]
-        seen = calls.inner(starts[:, :, None], gaps, gaps)
-        winding = seen > 3.999 * squares[:, None] + slack[..., None]
-        _refuse(winding, "they wind round the manifold, or spread over too much of it")
-
-    def _same_point(self, a: Array, b: Array) -> Array:
-        """Whether two rows name one point, as the two sides of a chart's seam do."""
-        a, b = (self.calls.exp(rows, np.zeros_like(rows)) for rows in (a, b))
-        return np.abs(a - b).max(axis=-1) <= 1e-5 * (1 + np.abs(a).max(axis=-1))
 
 
 class GenericGeometry(TwoPointGeometry):
@@ -154,7 +39,6 @@ class GenericGeometry(TwoPointGeometry):
         if type(manifold.metric) in _NOWHERE_POSITIVE:
             self.curvature_bound = 0.0
         self.calls = Calls(self)
-        self.sample_noise = EPSILON
         self._calibrated = False
         if self.is_complex:  # geomstats counts real dimensions for some and complex ones for others
             point = self.pack(np.reshape(manifold.random_point(), (1, *self.shape)))
@@ -174,25 +58,14 @@ class GenericGeometry(TwoPointGeometry):
                 inside[~inside] = found.reshape(-1)
         return inside
 
-    def tidy(self, points: Array) -> Array:
-        """Remove rounding errors by the manifold's projection, where it does no more than that."""
-        try:
-            projected = self.calls.unchecked(self.manifold.projection, points)
-            projected = self.pack(projected.reshape(len(points), *self.shape))
-        except (NotImplementedError, AttributeError, ValueError):
-            return points
-        moved = np.abs(projected - points).max(axis=1)
-        slight = moved <= 1e5 * self.sample_noise * np.abs(points).max(axis=1)
-        return np.where(slight[:, None], projected, points)
-
     def at(self, points: Array) -> GenericTangents:
         if not self._calibrated and len(points):
-            self._calibrate(GenericTangents(self, points[[0, len(points) // 2, -1]]))
-        return GenericTangents(self, points)
+            self._calibrate(GenericTangents(self.calls, points[[0, len(points) // 2, -1]]))
+        return GenericTangents(self.calls, points)
 
     def _calibrate(self, tangents: GenericTangents) -> None:
         """Measure how well log inverts exp. That sets the steps of the differences."""
-        probes = np.resize(_PROBE, (4, self.dim))
+        probes = np.resize(PROBE, (4, self.dim))
         probes /= np.linalg.norm(probes, axis=1, keepdims=True)
         try:
             step = 0.1 * tangents.lengths
@@ -207,8 +80,8 @@ class GenericGeometry(TwoPointGeometry):
                 f"{error_rate:.0e}, which is too coarse to differentiate. Tighten its exp_solver "
                 "and log_solver, or give it a closed-form exp and log."
             )
-        self.sample_noise = 4.0 ** np.ceil(np.log2(max(error_rate, EPSILON)) / 2)
-        self.noise = self.sample_noise ** (2 / 3)
+        self.calls.noise = 4.0 ** np.ceil(np.log2(max(error_rate, EPSILON)) / 2)
+        self.noise = self.calls.noise ** (2 / 3)
         self._calibrated = True
 
     def two_point(self, points: Array, anchors: Anchors) -> TwoPoint:
@@ -216,12 +89,3 @@ class GenericGeometry(TwoPointGeometry):
 
     def metric(self, value: Traced, derivatives: int) -> Metric:
         return TaylorMetric(self, value, derivatives)
-
-    def differences(self, sample: Sample, n: int, lengths: Array) -> Differences:
-        """Differences with steps that suit this manifold's exp and log."""
-        return Differences(sample, n, lengths, self.sample_noise)
-
-
-def _refuse(bad: Array, reason: str) -> None:
-    if bad.any():
-        raise PointError(np.nonzero(bad)[0][0], reason)

@@ -1,34 +1,32 @@
 """The metric of any manifold inside a form, as a Taylor polynomial of its inner product."""
 
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import autograd.numpy as anp
 import numpy as np
 
-from gfe_geom.geometry.base import Metric, dot
+from gfe_geom.geometry.base import Geometry, Metric, dot
 from gfe_geom.geometry.differences import Differences, Sample
+from gfe_geom.geometry.generic_tangents import GenericTangents
 from gfe_geom.geometry.generic_two_point import refuse_seams
 from gfe_geom.geometry.taylor import Expansion, contract
 from gfe_geom.runtime.aliases import Array, Traced
 from gfe_geom.runtime.lazy import cached_property
 
-if TYPE_CHECKING:
-    from gfe_geom.geometry.generic import GenericGeometry, GenericTangents
-
 
 class TaylorMetric(Metric):
     """The matrix g(t) of the metric in the coordinates of `Expansion`; g(0) is the identity."""
 
-    def __init__(self, geometry: "GenericGeometry", value: Traced, derivatives: int) -> None:
+    def __init__(self, geometry: Geometry, value: Traced, derivatives: int) -> None:
         self.geometry, self.derivatives = geometry, derivatives
         self.expansion = Expansion(geometry, value)
-        self.tangents = cast("GenericTangents", self.expansion.tangents)
+        self.tangents = cast(GenericTangents, self.expansion.tangents)
 
     def _differences(self, sample: Sample) -> Differences:
-        return self.geometry.differences(sample, self.geometry.dim, self.tangents.lengths)
+        return self.tangents.calls.differences(sample, self.geometry.dim, self.tangents.lengths)
 
     def _matrix(self, offsets: Array, step: Array, shift: Array | None) -> Array:
-        calls, tangents = self.geometry.calls, self.tangents
+        calls, tangents = self.tangents.calls, self.tangents
         points = tangents.chart(offsets, step, shift)[:, :, None]
         basis = calls.to_tangent(points, tangents.frames[:, None])
         basis = np.linalg.solve(basis @ tangents.coframes.mT[:, None], basis)

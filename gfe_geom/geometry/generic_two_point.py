@@ -1,16 +1,12 @@
 """The two-point function of any manifold, by differences of its log in normal coordinates."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from gfe_geom.exceptions import PointError
-from gfe_geom.geometry.differences import Differences
+from gfe_geom.geometry.differences import AxisSamples, Differences
+from gfe_geom.geometry.generic_tangents import GenericTangents
 from gfe_geom.geometry.two_point import Anchors, TwoPoint
 from gfe_geom.runtime.aliases import Array
-
-if TYPE_CHECKING:
-    from gfe_geom.geometry.generic import GenericTangents
 
 
 def refuse_seams(bend: Array, frames: Array, lengths: Array) -> None:
@@ -26,22 +22,23 @@ def refuse_seams(bend: Array, frames: Array, lengths: Array) -> None:
 class DifferencedTwoPoint(TwoPoint):
     """ℓ(s, t) is the log as geomstats returns it, in the fixed coframe of q."""
 
-    tangents: "GenericTangents"
+    tangents: GenericTangents
 
-    def __init__(self, tangents: "GenericTangents", anchors: Anchors) -> None:
+    def __init__(self, tangents: GenericTangents, anchors: Anchors) -> None:
         self.tangents, self.anchors, self.calls = tangents, anchors, tangents.calls
         self.n = tangents.geometry.dim
         self.logs = self.calls.log(tangents.points[:, None], anchors.values) @ tangents.coframes.mT
         self._moved: tuple[bytes, Array] = (b"", anchors.values)
+        self._axes: AxisSamples | None = None
 
     # Built on demand, since a stored bound method would keep large arrays alive in a cycle.
     @property
     def _log(self) -> Differences:
-        return self.tangents.geometry.differences(self._sample, 2 * self.n, self.anchors.lengths)
+        return self.calls.differences(self._sample, 2 * self.n, self.anchors.lengths)
 
     @property
     def _chart(self) -> Differences:
-        return self.tangents.geometry.differences(self.tangents.chart, self.n, self.anchors.lengths)
+        return self.calls.differences(self.tangents.chart, self.n, self.anchors.lengths)
 
     def _sample(self, offsets: Array, step: Array, shift: Array | None) -> Array:
         s, which_s = np.unique(offsets[:, : self.n], axis=0, return_inverse=True)
@@ -61,6 +58,12 @@ class DifferencedTwoPoint(TwoPoint):
             self._moved = key, self.calls.exp(values, vectors)
         return self._moved[1]
 
+    def _log_on_axes(self, slopes: Array) -> AxisSamples:
+        """Kept, since `along` and `second` both need these logs."""
+        if self._axes is None or not np.array_equal(self._axes.directions, slopes):
+            self._axes = self._log.on_axes(slopes)
+        return self._axes
+
     def by_point(self, rough: bool = False) -> Array:
         return self._log.gradient(slice(self.n), rough)
 
@@ -68,21 +71,21 @@ class DifferencedTwoPoint(TwoPoint):
         return self._log.gradient(slice(self.n, None))
 
     def along(self, slopes: Array) -> Array:
-        return self._log.gradient_along(slopes).swapaxes(1, 2)
+        return self._log.gradient_along(self._log_on_axes(slopes)).swapaxes(1, 2)
 
     def second(self, slopes: Array, nu: Array, mu: Array) -> tuple[Array, Array]:
-        second, third = self._log.hessian_along(slopes)
+        second, third = self._log.hessian_along(self._log_on_axes(slopes))
         total = np.einsum("nma,nmaxy->nmxy", nu, second) + np.einsum("nmka,nkmaxy->nmxy", mu, third)
         return total, np.einsum("nmka,nmaxy->nmkxy", mu, second[..., : self.n, :])
 
     def bend(self, slopes: Array) -> Array:
-        bend = self._chart.gradient_along(slopes).mT
+        bend = self._chart.gradient_along(self._chart.on_axes(slopes)).mT
         speed = np.abs(slopes).max(axis=(1, 2)) + 1e-300
         refuse_seams(bend, self.tangents.frames, self.anchors.lengths / speed)
         return bend
 
     def chart_second(self, slopes: Array, g: Array) -> Array:
-        second, third = self._chart.hessian_along(slopes)
+        second, third = self._chart.hessian_along(self._chart.on_axes(slopes))
         refuse_seams(second, self.tangents.frames, self.anchors.lengths)
         total = np.einsum("nkA,nAxy->nkxy", g, second)
         total[:, 0] += np.einsum("nkA,nkAxy->nxy", g[:, 1:], third)
