@@ -22,7 +22,7 @@ from gfe_geom.runtime.quiet import quiet_skfem
 from . import from_meshio, inp, medit, msh, vtk, vtu, xdmf
 from .build import build
 from .raw import RawMesh
-from .source import TRUNCATED, Limit, Unusable, without_mark
+from .source import TRUNCATED, Limit, Unusable, gunzipped, without_mark
 
 if TYPE_CHECKING:
     import meshio
@@ -130,12 +130,14 @@ def _parse(source: "Path | meshio.Mesh", limit: Limit, tags: str | None) -> RawM
 
 
 def _parse_file(file: Path, limit: Limit, tags: str | None) -> RawMesh:
-    suffix, data = file.suffix.lower(), limit.read(file)
+    data = limit.read(file)
+    if file.suffix.lower() == ".gz":
+        data, file = gunzipped(data, limit), file.with_suffix("")
+    suffix = file.suffix.lower()
     if suffix not in _WITH_GROUPS | _WITH_ARRAYS:
         formats = from_meshio.formats()
-        for extension, name in formats.items():
-            if file.name.lower().endswith(extension):
-                return from_meshio.read(data, file, limit, tags, name)
+        if suffix in formats:
+            return from_meshio.read(data, file, limit, tags, formats[suffix])
         known = ", ".join(sorted({*formats, *_WITH_GROUPS, *_WITH_ARRAYS}))
         raise Unusable(f"its format is unknown; the extension must be one of {known}")
     data = without_mark(data)

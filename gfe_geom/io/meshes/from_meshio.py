@@ -1,6 +1,5 @@
 """A ``meshio.Mesh``, and through it every format that has no parser here."""
 
-import gzip
 import os
 import pickle
 import re
@@ -46,16 +45,25 @@ def read(data: bytes, path: Path, limit: Limit, tags: str | None, name: str) -> 
     plain = data if name == "tetgen" else without_mark(data)  # with a mark, meshio loses a line
     if name == "obj":  # meshio wants as many normals and texture coordinates as points
         plain = re.sub(rb"(?m)^[ \t]*v[nt]\s.*", b"", plain)
-    if plain != data:
+    if not (path.is_file() and path.stat().st_size == len(plain) and path.read_bytes() == plain):
         with tempfile.TemporaryDirectory() as folder:
             (copy := Path(folder, path.name)).write_bytes(plain)
-            return read(plain, copy, limit, tags, name)
-    size = len(data)
-    if path.suffix == ".gz":
-        with gzip.open(path) as file:
-            while block := file.read(2**20):
-                limit.spend(len(block))
-                size += len(block)
+            source = _run(copy, name, len(plain), limit)
+    else:
+        source = _run(path, name, len(plain), limit)
+    if name == "flac3d":  # its sets count through all blocks
+        starts = np.cumsum([0, *map(len, source.cells)])
+        for blocks in source.cell_sets.values():
+            blocks[:] = [rows - start for rows, start in zip(blocks, starts, strict=False)]
+    if name == "su2":  # meshio gives a named marker the number after the last, and drops the name
+        number, dim = 0, source.points.shape[1] - 1
+        for marker in re.findall(r"(?m)^\s*MARKER_TAG\s*=\s*(\S+)", plain.decode(errors="replace")):
+            number = int(marker) if marker.isdecimal() else number + 1
+            source.field_data[marker] = [number, dim]
+    return convert(source, tags)
+
+
+def _run(path: Path, name: str, size: int, limit: Limit) -> Any:
     if name == "tetgen":
         other = path.with_suffix(".node" if path.suffix == ".ele" else ".ele")
         size += len(limit.read(beside(path, other.name)))
@@ -78,16 +86,7 @@ def read(data: bytes, path: Path, limit: Limit, tags: str | None, name: str) -> 
     if isinstance(source, str):
         raise Unusable(source)
     limit.check(source.points.nbytes + sum(getattr(b.data, "nbytes", 0) for b in source.cells))
-    if name == "flac3d":  # its sets count through all blocks
-        starts = np.cumsum([0, *map(len, source.cells)])
-        for blocks in source.cell_sets.values():
-            blocks[:] = [rows - start for rows, start in zip(blocks, starts, strict=False)]
-    if name == "su2":  # meshio gives a named marker the number after the last, and drops the name
-        number, dim = 0, source.points.shape[1] - 1
-        for marker in re.findall(r"(?m)^\s*MARKER_TAG\s*=\s*(\S+)", data.decode(errors="replace")):
-            number = int(marker) if marker.isdecimal() else number + 1
-            source.field_data[marker] = [number, dim]
-    return convert(source, tags)
+    return source
 
 
 def convert(source: Any, tags: str | None) -> RawMesh:

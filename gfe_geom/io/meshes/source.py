@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import gzip
 import io
 import re
 from pathlib import Path
@@ -53,6 +54,17 @@ class Limit:
         with path.open("rb") as file:
             self.spend(path.stat().st_size, "holds")
             return file.read()
+
+
+def gunzipped(data: bytes, limit: Limit) -> bytes:
+    """Unpack a ``.gz`` file within the limit. meshio gives that name to plain text too."""
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    file, blocks = gzip.GzipFile(fileobj=io.BytesIO(data)), []
+    while block := file.read(2**16):
+        limit.spend(len(block))
+        blocks.append(block)
+    return b"".join(blocks)
 
 
 def without_mark(data: bytes) -> bytes:

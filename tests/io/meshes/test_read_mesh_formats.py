@@ -1,5 +1,6 @@
 """Structured grids, the formats that go through meshio, and cell arrays of materials."""
 
+import gzip
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -179,6 +180,17 @@ def test_meshio_neither_exits_nor_hangs_nor_takes_the_memory(tmp_path, name, tex
     (tmp_path / name).write_text(text)
     with pytest.raises(ValueError, match=cause):
         read_mesh(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["a.vtu", "a.vol"])
+def test_gzip_within_the_limit(tmp_path, name):
+    plate().write(tmp_path / name)
+    path = tmp_path / f"{name}.gz"
+    path.write_bytes(gzip.compress((tmp_path / name).read_bytes()))
+    (tmp_path / name).write_text("another file")
+    assert measures(read_mesh(path))[None] == pytest.approx(3)
+    with pytest.raises(ValueError, match="unpacks to.*raise max_bytes"):
+        read_mesh(path, max_bytes=path.stat().st_size)
 
 
 def test_a_missing_package_is_named(tmp_path, monkeypatch):
