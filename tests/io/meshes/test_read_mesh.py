@@ -200,6 +200,14 @@ def test_legacy_files_of_vtk(tmp_path, version, binary, polygonal):
     check_plate(parts(write_with(writer, grid, tmp_path / "a.vtk")), 1)
 
 
+def test_xml_polygonal_data(tmp_path):
+    surface = pytest.importorskip("vtkmodules.vtkFiltersGeometry").vtkGeometryFilter()
+    surface.SetInputData(vtk_grid("plate1-text.vtk"))
+    surface.Update()
+    writer = pytest.importorskip("vtkmodules.vtkIOXML").vtkXMLPolyDataWriter()
+    check_plate(parts(write_with(writer, surface.GetOutput(), tmp_path / "a.vtp")), 1)
+
+
 TEXT_CHANGES = {
     "Windows line ends": lambda text: text.replace(b"\n", b"\r\n"),
     "byte-order mark": lambda text: codecs.BOM_UTF8 + text,
