@@ -59,7 +59,9 @@ def test_a_notebook_gets_a_player_and_no_setting_changes():
 def test_a_zero_field_is_drawn_without_warnings(mesh, dim, recwarn):
     ax = Figure(figsize=(2, 2)).add_subplot(projection="3d" if mesh is skfem.MeshTet else None)
     gfe.plot(ramp(0, mesh, dim), ax=ax, glyphs=8, colorbar=False).figure.draw_without_rendering()
-    assert (len(ax.figure.axes), recwarn.list) == (1, [])
+    # Older matplotlib calls pyparsing by names that it has deprecated since.
+    warned = [each for each in recwarn if "Pyparsing" not in each.category.__name__]
+    assert (len(ax.figure.axes), warned) == (1, [])
 
 
 @pytest.mark.parametrize(

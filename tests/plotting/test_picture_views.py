@@ -58,7 +58,10 @@ def backdrop(ax):
 
 
 def faces(ax):
-    return np.asarray(ax.collections[-1]._faces)
+    polygons = ax.collections[-1]
+    if hasattr(polygons, "_faces"):
+        return np.asarray(polygons._faces)
+    return np.array([polygons._vec[:3, face].T for face in polygons._segslices])  # older matplotlib
 
 
 @pytest.mark.parametrize("unit", [1, 1e-9])

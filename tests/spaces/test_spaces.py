@@ -134,7 +134,7 @@ def test_three_kinds_of_cell_form_one_space():
 @pytest.mark.parametrize("rule", RULES)
 @given(seed=seeds)
 def test_rotating_the_values_rotates_everything(rule, seed):
-    turn = Rotation.random(rng=seed).as_matrix()
+    turn = Rotation.from_quat(np.random.default_rng([seed, 1]).normal(size=4)).as_matrix()
     space = space_on("triangle 2", S2, rule)
     u = space.function(scatter(S2, [0, 1, 0], 25, 0.5, seed))
     vectors, x = (
