@@ -42,9 +42,9 @@ def save(u: State, path: str | os.PathLike[str]) -> None:
     records = []
     # Not `u.values`, which interpolates between a factor's nodes and so can fail.
     arrays = {"values": space.target.join(u.points), "nodes": space.nodes.T}
-    for index, part in enumerate(space.grid.parts):
+    for index in range(len(space.grid.parts)):
         with quiet_skfem():
-            record, own = parts.describe_part(part)
+            record, own = parts.describe_part(space.grid, index)
         for number, layout in enumerate(space.numbering.layouts):
             own[f"element{number}/places"] = np.asarray(layout.elements[index].doflocs, float)
             own[f"element{number}/rows"] = layout.cell_nodes[index].T
@@ -162,10 +162,7 @@ def _read(
     rules = _read_rules(factors, target, interpolation)
     if elements and len(elements) != len(records):
         raise Refused(f"its mesh has {len(records)} parts, so element must list as many")
-    bases = [
-        parts.read_basis(reader, f"part{index}", record, elements[index] if elements else None)
-        for index, record in enumerate(records)
-    ]
+    bases = parts.read_bases(reader, elements)
     orders = None if factors[0]["order"] is None else [factor["order"] for factor in factors]
     space = Discretisation(bases, target, rules, orders)
     values = _read_values(reader, space)

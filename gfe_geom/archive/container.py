@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.atomic import replacing
 
-FORMAT, VERSION = "gfe_geom function", 1
+FORMAT, VERSION = "gfe_geom function", 2
 Record = dict[str, Any]
 
 _HEADER = "header.json"

@@ -4,17 +4,20 @@ Nodes are known by their place in the reference cell and facets by their vertice
 depends on how scikit-fem numbers either.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import skfem
+from scipy.spatial import KDTree
 from skfem.generic_utils import OrientedBoundary
 
 from gfe_geom.archive.container import Reader, Record, Refused, require
 from gfe_geom.runtime.aliases import Array, Basis, Element, Mesh
 from gfe_geom.spaces.elements import LAGRANGE, facet_vertices
-from gfe_geom.spaces.part import Part
+from gfe_geom.spaces.extras import attach
+from gfe_geom.spaces.grid import Grid
+from gfe_geom.spaces.joins import keep_slits, tolerance
 from gfe_geom.spaces.reference import find_rows
 
 
@@ -85,8 +88,9 @@ def _boundary_rows(mesh: Mesh, members: Any) -> Array:
     return np.c_[cells, _facet_masks(mesh.refdom)[local], outside]
 
 
-def describe_part(part: Part) -> tuple[Record, dict[str, Array]]:
-    """The part's entry in the header, and its arrays."""
+def describe_part(grid: Grid, number: int) -> tuple[Record, dict[str, Array]]:
+    """A part's entry in the header, and its arrays."""
+    part, node_sets = grid.parts[number], grid.extras[number].node_sets
     mesh, basis = part.mesh, part.basis
     name, cell = next(pair for pair in CELLS.items() if pair[1].refdom is part.refdom)
     geometry = _name_of(part.shape_element, cell)
@@ -107,6 +111,7 @@ def describe_part(part: Part) -> tuple[Record, dict[str, Array]]:
             for key, members in boundaries.items()
         ],
         "subdomains": [{"name": _label(key)} for key in subdomains],
+        "node_sets": [{"name": key} for key in node_sets],
     }
     arrays = {
         "points": mesh.doflocs.T,
@@ -116,11 +121,15 @@ def describe_part(part: Part) -> tuple[Record, dict[str, Array]]:
     }
     if geometry != "lagrange 1":
         arrays["geometry/places"] = np.asarray(part.shape_element.doflocs, float)
-        arrays["geometry/rows"] = part._shape_nodes.T
+        arrays["geometry/rows"] = part.shape_nodes.T
     for index, members in enumerate(boundaries.values()):
         arrays[f"boundary{index}"] = _boundary_rows(mesh, members)
     for index, members in enumerate(subdomains.values()):
         arrays[f"subdomain{index}"] = np.arange(part.count)[np.asarray(members, int).ravel()]
+    for index, rows in enumerate(node_sets.values()):
+        arrays[f"node_set{index}"] = rows
+    if len(grid.parts) > 1:
+        arrays["vertices"] = grid.vertices[number].T
     return record, arrays
 
 
@@ -153,6 +162,8 @@ def _read_mesh(reader: Reader, folder: str, record: Record) -> Mesh:
     mesh = kind(
         np.ascontiguousarray(points.T),
         np.ascontiguousarray(cells.T),
+        _boundaries={} if record["boundaries"] else None,
+        _subdomains={} if record["subdomains"] else None,
         elem=type(shape),
         affine=bool(record["affine"]),
         sort_t=kind.sort_t and bool((np.diff(cells) > 0).all()),
@@ -161,19 +172,51 @@ def _read_mesh(reader: Reader, folder: str, record: Record) -> Mesh:
         rows = read_rows(reader, f"{folder}/geometry", shape, len(cells), len(points))
         mesh.doflocs = mesh.doflocs.copy()
         mesh.doflocs[:, mesh.dofs.element_dofs] = points.T[:, rows]
-    mesh._boundaries = {
-        entry["name"]: _read_boundary(reader, f"{folder}/boundary{i}", mesh, entry["oriented"])
-        for i, entry in enumerate(record["boundaries"])
-    } or None
-    mesh._subdomains = {
-        entry["name"]: reader.indices(f"{folder}/subdomain{i}", len(cells), None).astype(np.int32)
-        for i, entry in enumerate(record["subdomains"])
-    } or None
+    for i, entry in enumerate(record["boundaries"]):
+        facets = _read_boundary(reader, f"{folder}/boundary{i}", mesh, entry["oriented"])
+        mesh.boundaries[entry["name"]] = facets
+    for i, entry in enumerate(record["subdomains"]):
+        members = reader.indices(f"{folder}/subdomain{i}", len(cells), None)
+        mesh.subdomains[entry["name"]] = members.astype(np.int32)
+    node_sets = {}
+    for i, entry in enumerate(record["node_sets"] if reader.header["version"] > 1 else []):
+        rows = reader.array(f"{folder}/node_set{i}", "i", None, cell.refdom.nnodes)
+        require(np.isin(rows[rows != -1], cells).all(), f"{folder}/node_set{i} has no vertices")
+        node_sets[str(entry["name"])] = np.sort(rows, axis=1)
+    attach(mesh, node_sets=node_sets)
     return mesh
 
 
-def read_basis(reader: Reader, folder: str, record: Record, element: Element | None) -> Basis:
-    """The basis of a part. `element` stands in where the file names none."""
+def _joined_by_place(meshes: Sequence[Mesh]) -> list[Array]:
+    """Version 1 joins each vertex to the nearest one of an earlier part, if they coincide."""
+    points, numbered = np.empty((0, len(meshes[0].p))), []
+    for mesh in meshes:
+        used, cells = np.unique(mesh.t, return_inverse=True)
+        own, reach = mesh.p[:, used].T, tolerance(mesh)
+        distance, numbers = KDTree(points).query(own, distance_upper_bound=reach)
+        new = distance > reach
+        numbers[new] = len(points) + np.arange(new.sum())
+        points = np.vstack([points, own[new]])
+        numbered.append(numbers[cells].reshape(mesh.t.shape))
+    return numbered
+
+
+def read_bases(reader: Reader, elements: Sequence[Element]) -> list[Basis]:
+    """The bases of all parts. `elements`, unless empty, stand in where the file names none."""
+    bases = [
+        _read_basis(reader, f"part{index}", record, elements[index] if elements else None)
+        for index, record in enumerate(reader.header["parts"])
+    ]
+    meshes = [basis.mesh for basis in bases]
+    if len(meshes) > 1 and reader.header["version"] == 1:
+        keep_slits(meshes, _joined_by_place(meshes))
+    elif len(meshes) > 1:
+        shapes = enumerate(mesh.t.T.shape for mesh in meshes)
+        keep_slits(meshes, [reader.array(f"part{i}/vertices", "i", *s).T for i, s in shapes])
+    return bases
+
+
+def _read_basis(reader: Reader, folder: str, record: Record, element: Element | None) -> Basis:
     if record["element"] is not None:
         element = CELLS[record["cell"]].elements[record["element"]]()
     elif element is None:

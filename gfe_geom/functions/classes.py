@@ -107,7 +107,7 @@ class GFESpace:
         return PowerManifold(self.manifold, self._inner.count)
 
     def boundary_nodes(self, name: Name | None = None) -> Array:
-        """The indices of the nodes on the whole boundary, or on the part with this name."""
+        """The indices of the nodes on the whole boundary, or of a boundary or node set."""
         return self._inner.boundary_nodes(name)
 
     def function(self, values: Array) -> "GFEFunction":

@@ -13,10 +13,11 @@ from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.jit import kernel
 from gfe_geom.runtime.lanes import zeros
 from gfe_geom.spaces.elements import facet_vertices, shape_functions
-from gfe_geom.spaces.grid import Facets, Grid
+from gfe_geom.spaces.grid import Grid
 from gfe_geom.spaces.numbering import Layout
 from gfe_geom.spaces.part import Part
 from gfe_geom.spaces.quadrature import quadrature
+from gfe_geom.spaces.topology import Facets
 
 # A multiple of the 32 lanes that one pass of a vectorised loop takes, but no power of two, whose
 # rows would compete for the same lines of the cache.

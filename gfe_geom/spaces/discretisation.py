@@ -18,6 +18,7 @@ from gfe_geom.spaces.batches import Batch
 from gfe_geom.spaces.elements import lagrange_element
 from gfe_geom.spaces.grid import Grid, Name
 from gfe_geom.spaces.locate import INSIDE
+from gfe_geom.spaces.named_nodes import named_nodes
 from gfe_geom.spaces.numbering import Layout, Numbering
 
 
@@ -98,11 +99,8 @@ class Discretisation:
         return nodes
 
     def boundary_nodes(self, name: Name | None = None) -> Array:
-        """The indices of the nodes on the whole boundary, or on the part with this name."""
-        facets = self.grid.named_boundary(name)
-        return np.unique(
-            np.concatenate([each.on_facets(facets) for each in self.numbering.layouts])
-        )
+        """The indices of the nodes on the whole boundary, or of a boundary or node set."""
+        return named_nodes(self.numbering, name)
 
     @cached_property
     def active(self) -> Array:

@@ -8,7 +8,8 @@ from skfem.assembly import Dofs
 
 from gfe_geom.runtime.aliases import Array, Element
 from gfe_geom.spaces.elements import facet_nodes, vertex_weights
-from gfe_geom.spaces.grid import Facets, Grid, row_keys
+from gfe_geom.spaces.grid import Grid
+from gfe_geom.spaces.topology import Facets, row_keys
 
 _GRAIN = 144  # vertex weights of nodes up to order 4 are multiples of 1 / 144
 

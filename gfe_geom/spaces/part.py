@@ -38,7 +38,7 @@ class Part:
             raise ValueError("The basis has a mapping of its own. Move the mesh's points instead.")
 
     @cached_property
-    def _shape_nodes(self) -> Array:
+    def shape_nodes(self) -> Array:
         linear = (
             len(self.shape_element.doflocs) == len(self.mesh.t) and self.shape_element.nodal_dofs
         )
@@ -46,7 +46,7 @@ class Part:
 
     def corners(self, cells: Array | slice) -> Array:
         """The points ``(d, nodes, k)`` that define the shape of `cells`."""
-        return self.mesh.doflocs[:, self._shape_nodes[:, cells]]
+        return self.mesh.doflocs[:, self.shape_nodes[:, cells]]
 
     def map(self, cells: Array, reference: Array) -> tuple[Array, Array]:
         """Positions ``(d, k, Q)`` and Jacobians ``(k, Q, d, d)`` of the points ``(d, Q)``."""

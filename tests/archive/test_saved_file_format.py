@@ -78,7 +78,7 @@ def manifold(name, **parameters):
 
 HUGE_COPIES = manifold("NFoldManifold", base_manifold=manifold("Euclidean", dim=9), n_copies=10**6)
 FAULTS = {
-    "format version 2.*Upgrade": ({"version": 2}, {}),
+    "format version 3.*Upgrade": ({"version": 3}, {}),
     "no version": ({"version": "1"}, {}),
     "not written by": ({"format": "other"}, {}),
     "'Torus'.*does not know": ({"manifold": manifold("Torus")}, {}),

@@ -4,11 +4,15 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+
+from gfe_geom.spaces.extras import attach
+from gfe_geom.spaces.hanging import contacts
+from gfe_geom.spaces.joins import keep_slits
+from gfe_geom.spaces.topology import components
 
 from .checks import place, spanning_axes
-from .facets import Facets, Part, distinct_rows
+from .facets import Part, distinct_rows
+from .names import index_sets, name_parts
 from .raw import KINDS, RawMesh, check_nodes
 from .shapes import SHAPES, complete, corner_count, shape_name
 from .source import Unusable
@@ -26,8 +30,14 @@ def build(raw: RawMesh) -> list[Any]:
     parts = []
     for shape in dict.fromkeys(map(shape_name, kinds)):
         parts.append(_part(raw, [kind for kind in kinds if shape_name(kind) == shape], points))
-    _name_boundaries(raw, parts, points)
-    return [part.mesh for part in parts]
+    meshes, vertices = [mesh for mesh, _ in parts], [own[mesh.t] for mesh, own in parts]
+    outer = name_parts(raw, parts, points)
+    keep_slits(meshes, vertices)
+    if hanging := contacts(meshes, vertices, outer)[0]:
+        raw.notes.append(hanging)
+    for mesh in meshes:
+        attach(mesh, unused_arrays=tuple(raw.unused_arrays), reported=bool(hanging))
+    return meshes
 
 
 def _domain_points(raw: RawMesh, kinds: list[str], dim: int) -> np.ndarray:
@@ -61,7 +71,7 @@ def _part(raw: RawMesh, kinds: list[str], points: np.ndarray) -> Part:
 
     vertices, t = np.unique(corners[kept][:, shape.skfem_order(1)].T, return_inverse=True)
     p = np.ascontiguousarray(points[vertices].T)
-    mesh = shape.meshes[order - 1](p, t.reshape(count, -1), validate=False)
+    mesh = shape.meshes[order - 1](p, t.reshape(count, -1), {}, {}, validate=False)
     if order == 2:
         x = np.concatenate([complete(shape, points[nodes]) for nodes in cells])
         _curve(mesh, x[kept][:, shape.skfem_order(2)])
@@ -71,12 +81,8 @@ def _part(raw: RawMesh, kinds: list[str], points: np.ndarray) -> Part:
     for group, kind, rows in raw.groups:
         if kind in starts and len(rows):
             members[group].append(cell_of_row[starts[kind] + rows])
-    mesh._subdomains = _index_sets(members)
+    mesh.subdomains.update(index_sets(members))
     return Part(mesh, vertices)
-
-
-def _index_sets(members: dict[str, list[np.ndarray]]) -> dict[str, np.ndarray]:
-    return {name: np.unique(np.concatenate(m)).astype(np.int32) for name, m in members.items()}
 
 
 def _sorted_triangles(nodes: np.ndarray) -> np.ndarray:
@@ -94,9 +100,7 @@ def _aligned_wedges(nodes: np.ndarray, size: int) -> np.ndarray:
     scikit-fem lists a triangular facet with its first vertex twice, so it joins two wedges only
     if they agree on that vertex.
     """
-    ends = nodes[:, :3].ravel(), nodes[:, 3:].ravel()
-    uprights = coo_array((np.ones(len(ends[0])), ends), shape=(size, size))
-    line = connected_components(uprights, directed=False)[1]
+    line = components(size, nodes[:, :3].ravel(), nodes[:, 3:].ravel())
     turn = (line[nodes[:, :3]].argmin(axis=1)[:, None] + np.arange(3)) % 3
     return np.take_along_axis(nodes, np.hstack([turn, turn + 3]), axis=1)
 
@@ -114,32 +118,3 @@ def _curve(mesh: Any, x: np.ndarray) -> None:
             "their vertices; check the order of the cells' nodes"
         )
     mesh.doflocs = np.ascontiguousarray(nodes.T)
-
-
-def _name_boundaries(raw: RawMesh, parts: list[Part], points: np.ndarray) -> None:
-    kinds = [kind for kind in raw.counts if KINDS[kind][0] == points.shape[1] - 1]
-    facets = Facets(parts, points, [raw.cells(kind)[:, : corner_count(kind)] for kind in kinds])
-    sides_of = dict(zip(kinds, facets.named_sides, strict=True))
-    members = defaultdict(list)
-    for name, kind, rows in raw.groups:
-        if kind in sides_of:
-            members[name].append(sides_of[kind][:, rows].ravel())
-    for name, nodes in raw.node_sets.items():
-        if name not in members and not _fills_subdomain(nodes, name, parts):
-            members[name].append(facets.spanned_by(nodes))
-    named = _index_sets(members)
-
-    start = 0
-    for mesh, _ in parts:
-        end = start + mesh.nelements * mesh.refdom.nfacets
-        own = {name: sides[(start <= sides) & (sides < end)] for name, sides in named.items()}
-        mesh._boundaries = _index_sets(
-            {name: [mesh.t2f.flat[sides - start]] for name, sides in own.items() if len(sides)}
-        )
-        start = end
-
-
-def _fills_subdomain(nodes: np.ndarray, name: str, parts: list[Part]) -> bool:
-    """Tell whether a node set only repeats the subdomain of its name, as Abaqus/CAE's do."""
-    cells = [v[mesh.t[:, mesh.subdomains[name]]] for mesh, v in parts if name in mesh.subdomains]
-    return bool(cells) and all(np.isin(corners, nodes).all() for corners in cells)

@@ -61,6 +61,8 @@ class Facets:
     ----------
     keys : ndarray, shape (sides, width)
         The `set_keys` of the sides.
+    outer : ndarray, shape (sides,)
+        Whether a side is on the boundary of the domain.
     named_sides : list of ndarray, shape (2, facets)
         The sides that each of `named` coincides with, or -1.
     """
@@ -90,7 +92,7 @@ class Facets:
                 f"it is tangled: two cells overlap at the facet at {place(points[key[key >= 0]])}; "
                 "repair or optimise the mesh"
             )
-        self._outer = sides.min(axis=0)[own] < 0
+        self.outer = sides.min(axis=0)[own] < 0
         self._point_count = len(points)
         ends = np.cumsum([len(side)] + [len(corners) for corners in named])
         self.named_sides = [sides[:, labels[a:b]] for a, b in zip(ends, ends[1:], strict=False)]
@@ -98,7 +100,7 @@ class Facets:
     @cached_property
     def _outer_sides_at(self) -> csr_array:
         """A row for each point and a column for each side on the boundary of the domain."""
-        sides, slots = np.nonzero((self.keys >= 0) & self._outer[:, None])
+        sides, slots = np.nonzero((self.keys >= 0) & self.outer[:, None])
         entries = np.ones(len(sides), bool), (self.keys[sides, slots], sides)
         return csr_array(entries, shape=(self._point_count, len(self.keys)))
 

@@ -11,10 +11,11 @@ from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import Batch, point_batches
 from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.elements import shape_functions, vertex_weights
-from gfe_geom.spaces.grid import Grid, row_keys
+from gfe_geom.spaces.grid import Grid
 from gfe_geom.spaces.numbering import Layout
 from gfe_geom.spaces.reference import find_rows
 from gfe_geom.spaces.state import State
+from gfe_geom.spaces.topology import row_keys
 from gfe_geom.spaces.variations import Variation, variation
 
 
