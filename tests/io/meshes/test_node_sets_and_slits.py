@@ -268,6 +268,14 @@ def test_version_1_keeps_its_own_joins(tmp_path):
         assert measure(u.space) == pytest.approx(10 + 4 + 2)
 
 
+def test_unused_cell_arrays_are_named():
+    source = meshio.Mesh(np.eye(3)[:, :2], {"triangle": [[0, 1, 2]]}, cell_data={"mat_id": [[1]]})
+    space = space_on(gfe.read_mesh(source).scaled(2.0))
+    for on in "1", "subdomain:1":
+        with pytest.raises(ValueError, match="tags='mat_id'"):
+            measure(space, on)
+
+
 def test_a_file_of_version_2_opens():
     """It holds x on `mixed(quadratic=True)`, with the slit between the parts. Never rewrite it."""
     u = gfe.load(ARCHIVE / "version2.npz")
