@@ -43,6 +43,8 @@ def formats() -> dict[str, str]:
 def read(data: bytes, path: Path, limit: Limit, tags: str | None, name: str) -> RawMesh:
     """Read a file with meshio's module `name`, in another process."""
     plain = data if name == "tetgen" else without_mark(data)  # with a mark, meshio loses a line
+    if name in ("obj", "off", "nastran", "tecplot", "avsucd"):  # text whose words name no group
+        plain = plain.decode(errors="replace").encode()
     if name == "obj":  # meshio wants as many normals and texture coordinates as points
         plain = re.sub(rb"(?m)^[ \t]*v[nt]\s.*", b"", plain)
     if not (path.is_file() and path.stat().st_size == len(plain) and path.read_bytes() == plain):
@@ -74,6 +76,7 @@ def _run(path: Path, name: str, size: int, limit: Limit) -> Any:
         env={
             **os.environ,
             "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
+            "PYTHONUTF8": "1",
             "OPENBLAS_NUM_THREADS": "1",
         },
         stdin=subprocess.DEVNULL,

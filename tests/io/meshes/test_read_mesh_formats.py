@@ -158,9 +158,10 @@ def test_su2_markers_keep_their_names_and_meshio_prints_nothing(tmp_path):
     assert lower_edge(read_mesh(tmp_path / "a.su2"), "wall")
 
 
-def test_obj_with_a_byte_order_mark_and_one_normal(tmp_path):
-    text = "v 0 0 0\nv 2 0 0\nv 0 1 0\nv 5 5 0\nvn 0 0 1\nf 1//1 2//1 3//1\n"
-    (tmp_path / "A.OBJ").write_text(text, "utf-8-sig")
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252"])
+def test_obj_from_windows_with_one_normal(tmp_path, encoding):
+    text = "v 0 0 0\nv 2 0 0\nv 0 1 0\nv 5 5 0\nvn 0 0 1\nf 1//1 2//1 3//1\n# côté\n"
+    (tmp_path / "A.OBJ").write_text(text, encoding)
     assert measures(read_mesh(tmp_path / "A.OBJ")) == pytest.approx({None: 1})
 
 
