@@ -1,5 +1,7 @@
 """Counts and tables of numbers, read alike from text and from binary data."""
 
+from itertools import accumulate, pairwise
+
 import numpy as np
 
 from .source import TRUNCATED, Limit, Unusable, numbers, whole
@@ -65,7 +67,7 @@ class Cursor:
             parts = [records[name] for name in record.names or ()]
         else:
             rows = self.data[start : self.position].reshape(count, sum(widths))
-            parts = np.split(rows, np.cumsum(widths[:-1], dtype=int), axis=1)
+            parts = [rows[:, a:b] for a, b in pairwise(accumulate(widths, initial=0))]
         return [x if c[0] == "f" else whole(x) for x, (c, _) in zip(parts, columns, strict=True)]
 
     def array(self, count: int, code: str) -> np.ndarray:

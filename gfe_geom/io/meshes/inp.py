@@ -10,7 +10,7 @@ from .cursor import padded, starts
 from .inp_cards import Card, cards, instances
 from .inp_sets import Scope, Sets
 from .raw import KINDS, Numbering, RawMesh, node_count
-from .source import TRUNCATED, Limit, Unusable, decode_name, whole
+from .source import Limit, Unusable, decode_name, whole
 
 # Each family of element types, with the kind for the number that follows its prefix.
 _FAMILIES = {
@@ -24,7 +24,7 @@ _FAMILIES = {
         20: "hexahedron20",
         27: "hexahedron27",
     },
-    "CPS|CPEG?|CG?AX|(?:[DA]C|DCC|EMC|COH|WARP)2D|(?:[DA]C|COH)AX|(?:SF)?M3D|[RF]3D|STRI|D?S": {
+    "CPS|CPEG?|CG?AX|(?:[DA]C|DCC|EMC|COH|WARP)2D|(?:[DA]C|COH)AX|(?:SF)?M3D|R3D|STRI|D?S": {
         3: "triangle",
         4: "quad",
         6: "triangle6",
@@ -56,6 +56,9 @@ def read(data: bytes, path: Path, limit: Limit) -> RawMesh:
     sets.read([deck for _, deck in meshed], outside)
     if len(meshed) > 1 and any(card.keyword == "TIE" for card in outside):
         mesh.notes.append("*Tie is not applied, so the instances stay apart; merge them.")
+    loose = [_kind(card) for card in outside if card.keyword == "ELEMENT" and card.data.strip()]
+    if any(KINDS[kind][0] > 1 for kind in loose if kind in KINDS):
+        mesh.notes.append("The elements outside its parts are left out; move them into a part.")
     return mesh
 
 
@@ -77,8 +80,9 @@ def _read_nodes(deck: list[Card], scope: Scope, start: int) -> np.ndarray:
             system = padded(*card.rows(), 6)
         elif card.keyword == "NODE":
             rows = card.rows()
-            if not np.isin(rows[1], (2, 3, 4, 7)).all():  # seven with a normal
-                raise Unusable(f"{TRUNCATED}: a node does not have one to three coordinates")
+            # A normal may follow the coordinates, but so many fields can also be decimal commas.
+            if not np.isin(rows[1], range(1, 8) if b"." in card.data else (1, 2, 3, 4, 7)).all():
+                raise Unusable("a node has more than three coordinates; use decimal points")
             table = padded(*rows, 4)
             labels.append(whole(table[:, 0]))
             points.append(_in_system(_cartesian(table[:, 1:], card), system))
@@ -141,7 +145,10 @@ def _read_elements(deck: list[Card], scope: Scope, sets: Sets) -> None:
             if KINDS[kind][0] < 2 and (lengths >= width).all():  # a beam may add a direction
                 table = padded(values, lengths, width)
             elif len(values) % width or (starts(lengths) % width + lengths > width).any():
-                raise Unusable(f"{TRUNCATED}: a {kind} cell does not have {width - 1} nodes")
+                raise Unusable(
+                    f"a {kind} cell does not have {width - 1} nodes, so its TYPE is wrong "
+                    "or the file is truncated"
+                )
             else:  # an element may take several lines
                 table = values.reshape(-1, width)
             nodes = start + find(table[:, 1:])[:, _ORDERS.get(kind, slice(None))]

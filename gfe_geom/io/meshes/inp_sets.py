@@ -42,12 +42,14 @@ class Scope:
 
     def extend(self, card: Card, option: str, members: np.ndarray) -> None:
         """Add to the set that a card names, if it names one."""
-        if name := card.options.get("NAME" if card.keyword == "SURFACE" else option):
+        surface = card.keyword == "SURFACE"
+        if name := card.options.get("NAME" if surface else option):
+            key = b"*" * surface + name.upper()  # surfaces have names of their own
             self.limit.spend(members.nbytes)
-            self.sets[option, name.upper()].append(members)
-            self.spelling.setdefault(name.upper(), name)
+            self.sets[option, key].append(members)
+            self.spelling.setdefault(key, name)
             if "INTERNAL" in card.options:
-                self.internal.add(name.upper())
+                self.internal.add(key)
 
 
 class Sets:
@@ -126,12 +128,10 @@ class Sets:
     def _listed(self, card: Card, scope: Scope) -> np.ndarray:
         """Return the members of a *Nset or *Elset."""
         found, option, home = [_NONE], card.keyword, self._home(card, scope)
+        known = home.numbers[option][0].labels
         if "GENERATE" in card.options:
-            known = home.numbers[option][0].labels
             for first, last, step in padded(*card.rows(whole=True), 3):
-                inside = known[
-                    np.searchsorted(known, first) : np.searchsorted(known, last, "right")
-                ]
+                inside = known[known.searchsorted(first) : known.searchsorted(last, "right")]
                 self.limit.spend(inside.nbytes)
                 labels = inside[(inside - first) % (step or 1) == 0]
                 found.append(self._numbered(option, labels, home))
@@ -145,7 +145,7 @@ class Sets:
             found += [self._members(option, word, card, scope) for word in words]
         else:
             labels = integers(card.data.replace(b",", b" "))
-            defined = np.isin(labels, home.numbers[option][0].labels)
+            defined = np.searchsorted(known, labels) < np.searchsorted(known, labels, "right")
             if not (defined.all() or home is self.assembly or "INTERNAL" in card.options):
                 self.mesh.notes.append(
                     f"The set {decode_name(card.option(option))!r} lists {labels[~defined][0]}, "
@@ -165,7 +165,8 @@ class Sets:
                 faces[int(rest[0][1:])].append(self._members("ELSET", first, card, scope))
         for face, elements in faces.items():
             for kind, rows in self._cells(np.concatenate(elements)):
-                sides = _FACES.get(shape_name(kind), "").split()
+                if not (sides := _FACES.get(shape_name(kind), "").split()):
+                    continue  # the skin of a beam
                 if face > len(sides):
                     raise Unusable(f"a surface lists face {face} of a {kind} cell, which has none")
                 corners = list(map(int, sides[face - 1]))

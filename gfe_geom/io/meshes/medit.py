@@ -22,7 +22,8 @@ _KINDS = {
     "tetrahedrap2": "tetra10",
 }
 _ANY_CELLS = re.compile(rf"({'|'.join(_KINDS)}|pyramids|polygons|polyhedra)([pq]\d)?(ordering)?")
-_KEYWORD = re.compile(rb"\s(?!(?:nan|inf)\s)([a-z]\w*)", re.IGNORECASE)
+# The letter comes first, since the search then skips quickly over the numbers.
+_KEYWORD = re.compile(rb"([A-Za-z](?<=\s.)\w*+)(?<!\s(?i:nan|inf))")
 
 # The numbers that stand for keywords in a binary file.
 _DIMENSION, _VERTICES, _END, _LISTS = 3, 4, 54, range(13, 19)

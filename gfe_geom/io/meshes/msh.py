@@ -41,6 +41,8 @@ def read(data: bytes, path: Path, limit: Limit) -> RawMesh:
     """Read a ``.msh`` file."""
     file, mesh = Sections(data, limit), RawMesh()
     (_read_blocks if file.version >= 4 else _read_lists)(file, mesh)
+    if mesh.groups and set(mesh.counts) == {"vertex"}:
+        raise Unusable(f"it has no cells but points. {_ONLY_GROUPS}")
     return mesh
 
 
@@ -62,8 +64,8 @@ def _read_lists(file: Sections, mesh: RawMesh) -> None:
         rows = _add(mesh, kind, find(values[first_node[at, None] + np.arange(node_count(kind))]))
         # The sign of a group is an orientation.
         mesh.tag(kind, rows, np.abs(groups[at]), file.names, "gmsh:physical")
-    if len(groups) and groups.all() and _is_remnant(mesh):
-        mesh.notes.append(f"A surface or volume seems to be missing. {_ONLY_GROUPS}.")
+    if len(groups) and groups.all():
+        _note_remnants(mesh)
 
 
 def _listed_nodes(file: Sections) -> list[np.ndarray]:
@@ -126,15 +128,20 @@ def _binary_cells(file: Sections) -> tuple[np.ndarray, ...]:
     return values, codes[block], at + 1 + ntags[block], values[at + 1] * (ntags[block] > 0)
 
 
-def _is_remnant(mesh: RawMesh) -> bool:
-    """Tell whether the cells look like the boundary of others, in a file without geometry."""
+def _note_remnants(mesh: RawMesh) -> None:
+    """Look for what a lost surface or volume leaves behind, in a file without geometry."""
     dim = max(KINDS[kind][0] for kind in mesh.counts)
     used = np.zeros((4, len(mesh.points)), bool)
     for kind in mesh.counts:
         used[KINDS[kind][0], mesh.cells(kind)] = True
-    extent = np.ptp(mesh.points[used[dim]], axis=0)
-    bent = (extent > 1e-3 * extent.max()).sum() > dim
-    return dim == 0 or bent or (dim > 1 and (used[dim - 1] & ~used[dim]).any())
+    extent = np.ptp(mesh.points, axis=0)
+    if (extent > 1e-3 * extent.max()).sum() > dim:
+        sign = "Its nodes span more dimensions than its cells"
+    elif dim > 1 and (used[dim - 1] & ~used[dim]).any():
+        sign = f"A physical {_ENTITIES[dim - 1]} lies outside the domain"
+    else:
+        return
+    mesh.notes.append(f"{sign}, as when a surface or volume is missing. {_ONLY_GROUPS}.")
 
 
 def _read_blocks(file: Sections, mesh: RawMesh) -> None:

@@ -1,0 +1,145 @@
+"""Abaqus input files. The expected places follow from the keywords' definitions."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gfe_geom.io.meshes import inp, read_mesh
+from gfe_geom.io.meshes.source import Limit
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+NODES = "*Node\n1,0,0\n2,2,0\n3,0,1\n"
+CELL = "*Element,type=CPS3,elset=All\n1,1,2,3\n"
+PART = f"*Part,name=P\n{NODES}{CELL}*Nset,nset=Tip\n2\n*Surface,name=Base\nAll,S1\n*End Part\n"
+
+
+def instance(name, data="", part="P"):
+    return f"*Instance,name={name},part={part}\n{data}*End Instance\n"
+
+
+PAIR = PART + instance("a") + instance("b", "5,0,0\n")
+
+
+def read(folder, text, **options):
+    (folder / "a.inp").write_text(text)
+    return read_mesh(folder / "a.inp", **options)
+
+
+def node_sets(folder, text):
+    raw = inp.read(text.encode(), folder / "a.inp", Limit(2**20))
+    return {name: raw.points[nodes, :2].tolist() for name, nodes in raw.node_sets.items()}
+
+
+def middles(mesh, name):
+    return sorted(mesh.p.T[mesh.facets.T[mesh.boundaries[name]]].mean(axis=1).tolist())
+
+
+@settings(max_examples=20, deadline=None, derandomize=True, database=None)
+@given(st.floats(10, 20), st.floats(-1, 1), st.floats(-360, 360))
+def test_an_instance_is_moved_and_then_turned(tmp_path_factory, shift, centre, degrees):
+    data = f"{shift},0,0\n{shift},{centre},0,{shift},{centre},3,{degrees}\n"
+    mesh = read(tmp_path_factory.getbasetemp(), PART + instance("a") + instance("b", data))
+    z = np.array([0, 2, 1j])
+    turned = shift + 1j * centre + (z - 1j * centre) * np.exp(1j * np.radians(degrees))
+    np.testing.assert_allclose([1, 1j] @ mesh.p, [*z, *turned], atol=1e-13)
+
+
+def test_sets_of_parts_are_named_by_instance_and_together(tmp_path):
+    mesh = read(tmp_path, PAIR)
+    cells = {name: own.tolist() for name, own in mesh.subdomains.items()}
+    assert cells == {"a": [0], "b": [1], "a.All": [0], "b.All": [1], "All": [0, 1]}
+    assert (middles(mesh, "b.Base"), middles(mesh, "Base")) == ([[6, 0]], [[1, 0], [6, 0]])
+    expected = {"a.Tip": [[2, 0]], "b.Tip": [[7, 0]], "Tip": [[2, 0], [7, 0]]}
+    assert node_sets(tmp_path, PAIR) == expected
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        "*Nset,nset=S,instance=a\n2\n*Nset,nset=s,instance=B\n2,\n",
+        "*Nset,nset=S\na.2, b.tip\n",
+        '*Nset,nset=S\n"a"."Tip"\n*Nset,nset=S,instance=b,generate\n2,3,5\n',
+        "*Nset,nset=T,instance=b\nTip\n*Surface,type=NODE,name=S\na.Tip,1.\nT,1.\n",
+        "*Node\n2,9,9\n*Nset,nset=S\n2,a.2,b.2,rigid.2\n",
+    ],
+)
+def test_the_assembly_gathers_nodes_of_several_instances(tmp_path, cards):
+    assert node_sets(tmp_path, PAIR + cards)["S"] == [[2, 0], [7, 0]]
+
+
+def test_surfaces_of_the_assembly(tmp_path):
+    cards = "*Elset,elset=_S,internal,instance=b\n1\n*Surface,name=Base\n_S,S3\na.1,S2\n"
+    mesh = read(tmp_path, PAIR + cards)
+    assert middles(mesh, "Base") == [[1, 0.5], [5, 0.5]]
+    assert middles(mesh, "a.Base") == [[1, 0]]
+    assert "_S" not in mesh.subdomains
+
+
+def test_a_reference_point_does_not_take_the_name_of_a_set(tmp_path):
+    text = PART + instance("a") + "*Node\n2,9,9\n*Nset,nset=Tip\n2\n"
+    assert node_sets(tmp_path, text) == {"Tip": [[2, 0]]}
+
+
+def test_an_instance_with_its_own_mesh_and_a_part_without_instance(tmp_path):
+    text = PART + "*Part,name=Q\n*End Part\n" + instance("a", "0,3\n" + NODES + CELL, "Q")
+    assert read(tmp_path, text).p.T.tolist() == [[0, 3], [2, 3], [0, 4]]
+
+
+def test_instances_that_touch_stay_apart(tmp_path):
+    with pytest.warns(UserWarning, match=r"\*Tie is not applied"):
+        mesh = read(tmp_path, PART + instance("a") + instance("b", "2\n") + "*Tie,name=t\n")
+    assert mesh.nvertices == 6
+
+
+@pytest.mark.parametrize(
+    ("nodes", "expected"),
+    [
+        ("*Node\n1\n2,2.,,,0.\n3,,1.\n", [[0, 0], [2, 0], [0, 1]]),
+        ("*Node,system=C\n1,0\n2,2,90\n3,1,180\n", [[0, 0], [0, 2], [-1, 0]]),
+        ("*Node,system=S\n1,0\n2,2,0,90\n3,1,180,0\n", [[0, 0], [0, 2], [-1, 0]]),
+        ("*System\n1,2,0\n" + NODES, [[1, 2], [3, 2], [1, 3]]),
+        ("*System\n1,2,0,1,5,0\n" + NODES, [[1, 2], [1, 4], [0, 2]]),
+        ("*System\n1,2,0,1,5,0\n7,7,0\n" + NODES, [[1, 2], [1, 4], [2, 2]]),
+        ("*System\n1,2,0\n*System\n" + NODES, [[0, 0], [2, 0], [0, 1]]),
+    ],
+)
+def test_coordinate_systems(tmp_path, nodes, expected):
+    np.testing.assert_allclose(read(tmp_path, nodes + CELL).p.T, expected, atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        (NODES + CELL + "*Elset,elset=All\n8\n", "'All' lists 8, which is not defined"),
+        (PART + instance("a") + NODES + CELL, "outside its parts"),
+    ],
+)
+def test_what_is_left_out_is_reported(tmp_path, text, note):
+    with pytest.warns(UserWarning, match=note):
+        assert read(tmp_path, text).subdomains["All"].tolist() == [0]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (NODES + "*Element\n1,1,2,3\n", "lacks its option TYPE="),
+        (PART + "*Instance,name=a\n*End Instance\n", "lacks its option PART="),
+        (PAIR + instance("A"), "instance 'A' is defined twice"),
+        (PAIR + "*Nset,nset=S\nb.Top\n", "set 'b.Top', which is not defined"),
+        (PART + instance("a", "0\n0,0,0,0,0,0,90\n"), "points coincide"),
+        (NODES + CELL + "*Surface,name=S\n1,S4\n", "face 4 of a triangle"),
+        (NODES + "4,0,5,1,0\n" + CELL, "use decimal points"),
+        (NODES + "4,1 000,1\n" + CELL, "separated by commas"),
+    ],
+)
+def test_refusals(tmp_path, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(tmp_path, text)
+
+
+def test_instances_count_towards_the_limit(tmp_path):
+    text = PART + "".join(instance(n, f"{3 * n}\n") for n in range(100))
+    with pytest.raises(ValueError, match="raise max_bytes"):
+        read(tmp_path, text, max_bytes=2 * len(text))
