@@ -111,7 +111,7 @@ class Sets:
         home, name = self._home(card, scope), word.upper()
         places = [(scope, name), (home, name)]
         for dot in re.finditer(rb"\.", name):
-            other = self.instances.get(name[: dot.start()])
+            other = self.instances.get(name[: dot.start()].removeprefix(b"ASSEMBLY."))
             if other or scope is not self.assembly:
                 places.append((other or home, name[dot.end() :]))
         for place, key in places:

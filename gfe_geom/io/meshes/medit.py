@@ -21,6 +21,11 @@ _KINDS = {
     "quadrilateralsq2": "quad9",
     "tetrahedrap2": "tetra10",
 }
+# Gmsh writes these cells of order 2 under the keyword of order 1.
+_OVERFULL = {
+    "quadrilaterals": [(8, "quad8"), (9, "quad9")],
+    "hexahedra": [(20, "hexahedraq2"), (27, "hexahedraq2")],
+}
 _ANY_CELLS = re.compile(rf"({'|'.join(_KINDS)}|pyramids|polygons|polyhedra)([pq]\d)?(ordering)?")
 # The letter comes first, since the search then skips quickly over the numbers.
 _KEYWORD = re.compile(rb"([A-Za-z](?<=\s.)\w*+)(?<!\s(?i:nan|inf))")
@@ -75,7 +80,9 @@ def _read_text(data: bytes, limit: Limit) -> RawMesh:
             cursor.finish()
         elif _ANY_CELLS.fullmatch(keyword):
             cursor = Cursor(integers(body), keyword, limit)
-            _read_cells(mesh, cursor, keyword, "i4")
+            count, size = sum(cursor.data[:1]), len(cursor.data) - 1
+            overfull = (key for n, key in _OVERFULL.get(keyword, []) if size == count * (n + 1))
+            _read_cells(mesh, cursor, next(overfull, keyword), "i4")
             cursor.finish()
     return mesh
 

@@ -65,6 +65,16 @@ def test_binary_with_a_solution(tmp_path, order, version):
     check_halves(read_mesh(tmp_path / "a.meshb"))
 
 
+@pytest.mark.parametrize("count", [8, 9])
+def test_quadrilaterals_of_order_2_as_gmsh_writes_them(tmp_path, count):
+    points = [(0, 0), (2, 0), (2, 2), (0, 2), (1, -0.5), (2, 1), (1, 2), (0, 1), (1, 0.75)]
+    vertices = " ".join(f"{x} {y} 0" for x, y in points)
+    cell = " ".join(map(str, range(1, count + 1)))
+    text = f"MeshVersionFormatted 2 Dimension 2 Vertices 9 {vertices} Quadrilaterals 1 {cell} 5"
+    (tmp_path / "a.mesh").write_text(text)
+    assert sorted(map(tuple, read_mesh(tmp_path / "a.mesh").p.T)) == sorted(points)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
