@@ -44,7 +44,7 @@ class Scope:
         """Add to the set that a card names, if it names one."""
         surface = card.keyword == "SURFACE"
         if name := card.options.get("NAME" if surface else option):
-            key = b"*" * surface + name.upper()  # surfaces have names of their own
+            key = b"*" + name if surface else name.upper()  # each spelling is its own surface
             self.limit.spend(members.nbytes)
             self.sets[option, key].append(members)
             self.spelling.setdefault(key, name)
@@ -177,10 +177,13 @@ class Sets:
     def _name(self) -> None:
         """Give an instance's set its plain name, unless the assembly uses that.
 
-        It is then "instance.name". Of several instances it always has that name too.
+        It is then "instance.name". Of several instances it always has that name too. A single
+        instance shares the names of surfaces with the assembly.
         """
         taken = {key for (_, key), parts in self.assembly.sets.items() if any(map(len, parts))}
-        several, node_sets = len(self.instances) > 1, defaultdict(list)
+        several = len(self.instances) > 1
+        taken = {key for key in taken if several or not key.startswith(b"*")}
+        node_sets, node_surfaces = defaultdict(list), defaultdict(list)
         for scope in [*self.instances.values(), self.assembly]:
             own = scope is not self.assembly
             for (option, key), parts in scope.sets.items():
@@ -191,11 +194,11 @@ class Sets:
                     names.append(scope.name + b"." + scope.spelling[key])
                 for name in map(decode_name, names):
                     if option == "NSET":
-                        node_sets[name].append(members)
+                        (node_surfaces if key.startswith(b"*") else node_sets)[name].append(members)
                     else:
                         self.mesh.groups += [(name, *cells) for cells in self._cells(members)]
             if own and several and scope.name.upper() not in taken:
                 find, start = scope.numbers["ELSET"]
                 name = decode_name(scope.name)
                 self.mesh.groups += [(name, *cells) for cells in self._cells(start + find.order)]
-        self.mesh.node_sets = {name: np.concatenate(parts) for name, parts in node_sets.items()}
+        self.mesh.node_sets = {k: np.concatenate(v) for k, v in (node_surfaces | node_sets).items()}

@@ -77,6 +77,27 @@ def test_surfaces_of_the_assembly(tmp_path):
     assert "_S" not in mesh.subdomains
 
 
+@pytest.mark.parametrize("first", ["*Nset,nset=fl_nut\n3\n", "*Surface,type=NODE,name=fl_nut\n3\n"])
+def test_each_spelling_of_a_surface_keeps_its_faces(tmp_path, first):
+    cards = "*Surface,name=FL_nut\n1,S1\n*Surface,name=FL_NUT\n1,S3\n"
+    mesh = read(tmp_path, NODES + CELL + first + cards)
+    assert (middles(mesh, "FL_nut"), middles(mesh, "FL_NUT")) == ([[1, 0]], [[0, 0.5]])
+
+
+def test_a_set_keeps_its_first_spelling_and_wins_over_a_surface_of_nodes(tmp_path):
+    cards = "*Nset,nset=FL_nut\n1\n*Nset,nset=FL_NUT\n2\n*Surface,type=NODE,name=FL_nut\n3\n"
+    assert node_sets(tmp_path, NODES + CELL + cards) == {"FL_nut": [[0, 0], [2, 0]]}
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("Base", {"Base": [[0, 0.5], [1, 0]]}), ("BASE", {"Base": [[1, 0]], "BASE": [[0, 0.5]]})],
+)
+def test_a_single_instance_shares_the_names_of_surfaces_with_the_assembly(tmp_path, name, expected):
+    mesh = read(tmp_path, PART + instance("a") + f"*Surface,name={name}\na.1,S3\n")
+    assert {name: middles(mesh, name) for name in mesh.boundaries} == expected
+
+
 def test_a_reference_point_does_not_take_the_name_of_a_set(tmp_path):
     text = PART + instance("a") + "*Node\n2,9,9\n*Nset,nset=Tip\n2\n"
     assert node_sets(tmp_path, text) == {"Tip": [[2, 0]]}
