@@ -29,13 +29,10 @@ if TYPE_CHECKING:
 
 __all__ = ["read_mesh"]
 
-# Formats with groups of their own, and the name that meshio gives to their numbers.
-_WITH_GROUPS: dict[str, tuple[Callable[[bytes, Path, Limit], RawMesh], str | None]] = {
-    **dict.fromkeys([".msh", ".msh2", ".msh4"], (msh.read, "gmsh:physical")),
-    **dict.fromkeys([".mesh", ".meshb"], (medit.read, "medit:ref")),
-    ".inp": (inp.read, None),
-}
-_WITH_ARRAYS: dict[str, Callable[[bytes, Path, Limit, str | None], RawMesh]] = {
+_READERS: dict[str, Callable[[bytes, Path, Limit, str | None], RawMesh]] = {
+    **dict.fromkeys([".msh", ".msh2", ".msh4"], msh.read),
+    **dict.fromkeys([".mesh", ".meshb"], medit.read),
+    ".inp": inp.read,
     ".vtk": vtk.read,
     **dict.fromkeys([".vtu", ".vtp", ".vti", ".vtr", ".vts"], vtu.read),
     **dict.fromkeys([".xdmf", ".xmf"], xdmf.read),
@@ -134,22 +131,17 @@ def _parse_file(file: Path, limit: Limit, tags: str | None) -> RawMesh:
     if file.suffix.lower() == ".gz":
         data, file = gunzipped(data, limit), file.with_suffix("")
     suffix = file.suffix.lower()
-    if suffix not in _WITH_GROUPS | _WITH_ARRAYS:
+    if suffix not in _READERS:
         formats = from_meshio.formats()
         if suffix in formats:
             return from_meshio.read(data, file, limit, tags, formats[suffix])
-        known = ", ".join(sorted({*formats, *_WITH_GROUPS, *_WITH_ARRAYS}))
+        known = ", ".join(sorted({*formats, *_READERS}))
         raise Unusable(f"its format is unknown; the extension must be one of {known}")
     data = without_mark(data)
     if not data or data.isspace():
         raise Unusable("it is empty")
-    if suffix in _WITH_ARRAYS:
-        return _WITH_ARRAYS[suffix](data, file, limit, tags)
-    reader, array = _WITH_GROUPS[suffix]
     if suffix == ".msh" and data[:100].lstrip().startswith(b"("):
         return from_meshio.read(data, file, limit, tags, "ansys")
-    if reader is msh.read and tags not in (None, array):  # entities, or element data
-        return from_meshio.read(data, file, limit, tags, "gmsh")
-    raw = reader(data, file, limit)
-    raw.arrays += [array] if array else []
-    return raw
+    if _READERS[suffix] is msh.read and tags not in (None, "gmsh:physical"):
+        return from_meshio.read(data, file, limit, tags, "gmsh")  # entities, or element data
+    return _READERS[suffix](data, file, limit, tags)

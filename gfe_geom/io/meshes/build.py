@@ -11,9 +11,8 @@ from gfe_geom.spaces.joins import keep_slits
 from gfe_geom.spaces.topology import components
 
 from .checks import place, spanning_axes
-from .facets import Part, distinct_rows
-from .names import index_sets, name_parts
-from .raw import KINDS, RawMesh, check_nodes
+from .facets import Part, index_sets, name_parts
+from .raw import KINDS, RawMesh, check_nodes, distinct_rows
 from .shapes import SHAPES, complete, corner_count, shape_name
 from .source import Unusable
 

@@ -102,8 +102,7 @@ def convert(source: Any, tags: str | None) -> RawMesh:
         if len(block):
             ragged = block.type.startswith("polyhedron")
             nodes = np.empty((0, 0)) if ragged else whole(np.asarray(block.data))
-            kind, nodes = translate(block.type, nodes)
-            blocks[k] = kind, mesh.add(kind, nodes)
+            blocks[k] = translate(block.type, nodes)
 
     sizes = [len(block) for block in source.cells]
     arrays = {
@@ -112,19 +111,18 @@ def convert(source: Any, tags: str | None) -> RawMesh:
         if blocks and [np.size(part) for part in data] == sizes
         if (joined := np.concatenate([np.ravel(data[k]) for k in blocks])).dtype.kind in "iuf"
     }
-    array, values = mesh.choose(arrays, _TAG_ARRAYS)
-    names = {
+    values = mesh.choose(arrays, _TAG_ARRAYS)
+    mesh.names = {
         (int(pair[1]), int(pair[0])): name
         for name, data in source.field_data.items()
-        if array in ("gmsh:physical", "netgen:index", "su2:tag")
+        if mesh.array in ("gmsh:physical", "netgen:index", "su2:tag")
         if (pair := np.ravel(np.asarray(data, object))).size == 2
         if all(isinstance(number, int | np.integer) for number in pair)
     }
     start = 0
-    for k, (kind, rows) in blocks.items():
-        own, start = slice(start, start + len(rows)), start + len(rows)
-        if values is not None:
-            mesh.tag(kind, rows, values[own], names, array)
+    for k, (kind, nodes) in blocks.items():
+        own, start = slice(start, start + len(nodes)), start + len(nodes)
+        rows = mesh.add(kind, nodes, None if values is None else values[own])
         if "cell_tags" in arrays:
             for name, members in _families(source, "cell_tags", arrays["cell_tags"].load()[own]):
                 mesh.groups.append((name, kind, rows[members]))

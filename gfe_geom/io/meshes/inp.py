@@ -40,10 +40,10 @@ _ORDERS = {"line3": [0, 2, 1], "hexahedron27": [*range(20), 26, 24, 23, 25, 21, 
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
 
 
-def read(data: bytes, path: Path, limit: Limit) -> RawMesh:
+def read(data: bytes, path: Path, limit: Limit, tags: str | None = None) -> RawMesh:
     """Read a ``.inp`` file."""
     meshed, outside = instances(list(cards(data, path, limit)))
-    mesh, points, count = RawMesh(), [], 0
+    mesh, points, count = RawMesh(tags), [], 0
     sets = Sets(mesh, limit)
     for name, deck in meshed:
         if len(meshed) > 1:  # a short file can place a part any number of times

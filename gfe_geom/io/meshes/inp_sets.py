@@ -183,7 +183,8 @@ class Sets:
         taken = {key for (_, key), parts in self.assembly.sets.items() if any(map(len, parts))}
         several = len(self.instances) > 1
         taken = {key for key in taken if several or not key.startswith(b"*")}
-        node_sets, node_surfaces = defaultdict(list), defaultdict(list)
+        node_sets: dict[str, list[np.ndarray]] = defaultdict(list)
+        node_surfaces: dict[str, list[np.ndarray]] = defaultdict(list)
         for scope in [*self.instances.values(), self.assembly]:
             own = scope is not self.assembly
             for (option, key), parts in scope.sets.items():

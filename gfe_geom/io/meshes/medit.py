@@ -41,10 +41,10 @@ _CELLS = {
 }
 
 
-def read(data: bytes, path: Path, limit: Limit) -> RawMesh:
+def read(data: bytes, path: Path, limit: Limit, tags: str | None) -> RawMesh:
     """Read a ``.mesh`` or ``.meshb`` file."""
     binary = data[:4] in (b"\1\0\0\0", b"\0\0\0\1")
-    return (_read_binary if binary else _read_text)(data, limit)
+    return (_read_binary if binary else _read_text)(data, limit, RawMesh(tags, "medit:ref"))
 
 
 def _read_vertices(mesh: RawMesh, cursor: Cursor, dim: int, real: str, integer: str) -> None:
@@ -58,17 +58,17 @@ def _read_cells(mesh: RawMesh, cursor: Cursor, keyword: str, integer: str) -> No
     if count := cursor.count(integer):
         kind = _KINDS.get(keyword, keyword)
         nodes, tags = cursor.table(count, (integer, node_count(kind)), (integer, 1))
-        mesh.tag(kind, mesh.add(kind, nodes - 1), tags.ravel(), {})
+        mesh.add(kind, nodes - 1, tags.ravel())
 
 
-def _read_text(data: bytes, limit: Limit) -> RawMesh:
+def _read_text(data: bytes, limit: Limit, mesh: RawMesh) -> RawMesh:
     pieces = _KEYWORD.split(b" " + re.sub(rb'#[^\n]*|"[^"\n]*"', b"", unix_lines(data)))
     keywords = [word.decode().lower() for word in pieces[1::2]]
     if not {"meshversionformatted", "dimension"} & set(keywords) or pieces[0].startswith(b" MFEM"):
         raise Unusable("it lacks the keyword MeshVersionFormatted, so it is not in Medit's format")
     if "end" not in keywords and not pieces[-1].strip():
         raise Unusable(f"{TRUNCATED}: it ends in the keyword {keywords[-1][:40]!r}")
-    mesh, dim = RawMesh(), 0
+    dim = 0
     for keyword, body in zip(keywords, pieces[2::2], strict=True):
         if keyword == "end":
             break
@@ -87,14 +87,14 @@ def _read_text(data: bytes, limit: Limit) -> RawMesh:
     return mesh
 
 
-def _read_binary(data: bytes, limit: Limit) -> RawMesh:
+def _read_binary(data: bytes, limit: Limit, mesh: RawMesh) -> RawMesh:
     """Each keyword is followed by the position of the next, so any table can be skipped."""
     cursor = Cursor(data, "numbers", limit, "<" if data[0] else ">")
     _, version = cursor.take(2, "i4")
     if version not in (1, 2, 3, 4):
         raise Unusable(f"Medit's binary version {version} is unsupported; save it as text")
     real, integer = "f4" if version == 1 else "f8", "i8" if version == 4 else "i4"
-    mesh, dim = RawMesh(), 0
+    dim = 0
     while (keyword := cursor.count()) != _END:
         following = cursor.count("i8" if version > 2 else "i4")
         if keyword == _DIMENSION:

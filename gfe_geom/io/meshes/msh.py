@@ -1,7 +1,6 @@
 """Gmsh's formats, as text and binary: https://gmsh.info/doc/texinfo/gmsh.html#MSH-file-format."""
 
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,18 +27,13 @@ _ONLY_GROUPS = (
 )
 
 Key = tuple[int, int]  # the dimension and number of an entity
+Entities = dict[Key, tuple[list[int], Key]]  # the groups, and the whole that a partition divides
 
 
-class _Entity(NamedTuple):
-    """A piece of the geometry, or the share that a partition has of its `parent`."""
-
-    groups: list[int]
-    parent: Key
-
-
-def read(data: bytes, path: Path, limit: Limit) -> RawMesh:
+def read(data: bytes, path: Path, limit: Limit, tags: str | None = None) -> RawMesh:
     """Read a ``.msh`` file."""
-    file, mesh = Sections(data, limit), RawMesh()
+    file, mesh = Sections(data, limit), RawMesh(tags, "gmsh:physical")
+    mesh.names = file.names
     (_read_blocks if file.version >= 4 else _read_lists)(file, mesh)
     if mesh.groups and set(mesh.counts) == {"vertex"}:
         raise Unusable(f"it has no cells but points. {_ONLY_GROUPS}")
@@ -50,8 +44,8 @@ def _kind(code: int) -> str:
     return _TYPES.get(code) or f"Gmsh type {code}"
 
 
-def _add(mesh: RawMesh, kind: str, nodes: np.ndarray) -> np.ndarray:
-    return mesh.add(kind, nodes[:, _VTK_ORDERS.get(kind, slice(None))])
+def _vtk_order(kind: str) -> list[int]:
+    return _VTK_ORDERS.get(kind) or list(range(node_count(kind)))
 
 
 def _read_lists(file: Sections, mesh: RawMesh) -> None:
@@ -61,9 +55,8 @@ def _read_lists(file: Sections, mesh: RawMesh) -> None:
     values, codes, first_node, groups = (_binary_cells if file.binary else _text_cells)(file)
     for code, at in sorted(by_value(codes), key=lambda item: item[1][0]):
         kind = _kind(code)
-        rows = _add(mesh, kind, find(values[first_node[at, None] + np.arange(node_count(kind))]))
-        # The sign of a group is an orientation.
-        mesh.tag(kind, rows, np.abs(groups[at]), file.names, "gmsh:physical")
+        nodes = find(values[first_node[at, None] + _vtk_order(kind)])
+        mesh.add(kind, nodes, np.abs(groups[at]))  # the sign of a group is an orientation
     if len(groups) and groups.all():
         _note_remnants(mesh)
 
@@ -165,8 +158,8 @@ def _read_blocks(file: Sections, mesh: RawMesh) -> None:
         if count:
             kind = _kind(code)
             _, nodes = cursor.table(count, (file.label, 1), (file.label, node_count(kind)))
-            rows, dim = _add(mesh, kind, find(nodes)), KINDS[kind][0]
-            groups, parent = entities.get((dim, number), _Entity([], (dim, number)))
+            rows, dim = mesh.add(kind, find(nodes[:, _vtk_order(kind)])), KINDS[kind][0]
+            groups, parent = entities.get((dim, number), ([], (dim, number)))
             saved.add(parent)
             only_groups &= bool(groups) or parent[0] != dim
             for tag in groups:
@@ -176,7 +169,7 @@ def _read_blocks(file: Sections, mesh: RawMesh) -> None:
         _note_lost(mesh, entities, saved)
 
 
-def _entities(file: Sections, section: str) -> dict[Key, _Entity]:
+def _entities(file: Sections, section: str) -> Entities:
     if section not in file.bodies:
         return {}
     cursor, entities = file.open(section), {}
@@ -196,13 +189,13 @@ def _entities(file: Sections, section: str) -> dict[Key, _Entity]:
             cursor.take(6 if dim or file.version == 4 else 3, "f8")  # bounding box
             groups = [abs(tag) for tag in listed() if tag]
             # A cut between partitions inherits the groups of the entity that it cuts.
-            entities[key] = _Entity(groups if parent[0] == dim else [], parent)
+            entities[key] = groups if parent[0] == dim else [], parent
             if dim:
                 listed()  # bounding entities
     return entities
 
 
-def _note_lost(mesh: RawMesh, entities: dict[Key, _Entity], saved: set[Key]) -> None:
+def _note_lost(mesh: RawMesh, entities: Entities, saved: set[Key]) -> None:
     """Name the entities of the geometry's highest dimension that have no group and no cells."""
     dim = max(dim for dim, _ in entities)
     lost = [

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .facets import distinct_rows
+from gfe_geom.spaces.topology import row_keys
+
 from .source import Unusable, whole
 
 #: Dimension and number of nodes of the cells that can be used, under meshio's names.
@@ -43,8 +44,6 @@ TAG_ARRAYS = (
     "region",
 )
 
-Names = Mapping[tuple[int, int], str]
-
 
 class CellArray(NamedTuple):
     """Cell data with one number for each cell, read only if it is chosen."""
@@ -74,6 +73,11 @@ def by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     for positions in np.split(order, np.flatnonzero(np.diff(values[order])) + 1):
         if len(positions):
             yield int(values[positions[0]]), positions
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first occurrence of each distinct row of indices, and which one each row is."""
+    return np.unique(row_keys(rows), return_index=True, return_inverse=True)[1:]
 
 
 def check_nodes(nodes: np.ndarray, count: int) -> np.ndarray:
@@ -113,8 +117,10 @@ class RawMesh:
         The rows count through `cells(kind)`. A name may occur many times.
     node_sets : dict
         Indices into `points`, by name.
-    tags : str or None
-        The cell array that the user asks for.
+    tags, array : str or None
+        The cell array that the user asks for, and the one whose values group the cells.
+    names : dict
+        The names of those groups, by dimension and value.
     arrays : list of str
         All cell arrays with one number for each cell.
     unused_arrays : list of str
@@ -123,9 +129,10 @@ class RawMesh:
         Sentences that `read_mesh` turns into warnings.
     """
 
-    def __init__(self, tags: str | None = None) -> None:
-        self.tags = tags
-        self.arrays: list[str] = []
+    def __init__(self, tags: str | None, array: str | None = None) -> None:
+        self.tags, self.array = tags, array
+        self.names: Mapping[tuple[int, int], str] = {}
+        self.arrays = [array] if array else []
         self.points = np.empty((0, 3))
         self.groups: list[tuple[str, str, np.ndarray]] = []
         self.node_sets: dict[str, np.ndarray] = {}
@@ -134,18 +141,26 @@ class RawMesh:
         self.counts: dict[str, int] = {}
         self._blocks: dict[str, list[np.ndarray]] = defaultdict(list)
 
-    def add(self, kind: str, nodes: np.ndarray) -> np.ndarray:
-        """Append cells, given as indices into `points`, and return their rows."""
-        start = self.counts.get(kind, 0)
+    def add(self, kind: str, nodes: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """Append cells, given as indices into `points`, group them by value, and return their rows.
+
+        A negative value is no group unless the user chose the array, and neither is 0 in
+        ``gmsh:physical``.
+        """
+        rows = self.counts.get(kind, 0) + np.arange(len(nodes))
         if len(nodes):
             self._blocks[kind].append(nodes.reshape(len(nodes), node_count(kind)))
-            self.counts[kind] = start + len(nodes)
-        return np.arange(start, start + len(nodes))
+            self.counts[kind] = int(rows[-1]) + 1
+        for tag, at in by_value(values) if values is not None else ():
+            if tag > 0 if self.array == "gmsh:physical" else tag >= 0 or self.array == self.tags:
+                name = self.names.get((KINDS[kind][0], tag)) or str(tag)
+                self.groups.append((name, kind, rows[at]))
+        return rows
 
     def choose(
         self, arrays: Mapping[str, CellArray], also: Sequence[str] = (), facets: bool = False
-    ) -> tuple[str | None, np.ndarray | None]:
-        """Return the name and values of the cell array that holds group numbers, if there is one.
+    ) -> np.ndarray | None:
+        """Set `array` to the cell array that holds group numbers, if any, and return its values.
 
         That is `tags`, or else the first of `TAG_ARRAYS` and `also` that holds whole numbers.
         Cells that are all `facets` hold no materials, so they keep the usual array.
@@ -154,37 +169,25 @@ class RawMesh:
         usual = [found[name.lower()] for name in (*TAG_ARRAYS, *also) if name.lower() in found]
         if self.tags is not None:
             usual = [self.tags] if self.tags in arrays else usual if facets else []
-        chosen = values = None
+        self.array = values = None
         for name in usual:
             numbers = arrays[name].load()
             if (numbers == np.floor(numbers)).all():
-                chosen, values = name, whole(numbers)
+                self.array, values = name, whole(numbers)
                 break
             if name == self.tags:
                 raise Unusable(f"its cell array {name!r} must hold whole numbers to serve as tags")
         new = [name for name in arrays if name not in self.arrays and name != "vtkGhostType"]
         self.arrays += new
-        self.unused_arrays += [name for name in new if arrays[name].integer and name != chosen]
-        return chosen, values
-
-    def tag(
-        self, kind: str, rows: np.ndarray, tags: np.ndarray, names: Names, array: str | None = None
-    ) -> None:
-        """Group cells by number; `names` maps a dimension and a number to a name.
-
-        A negative number is no group unless the user chose the `array`, and neither is 0 in
-        ``gmsh:physical``.
-        """
-        for tag, positions in by_value(tags):
-            if tag > 0 if array == "gmsh:physical" else tag >= 0 or (array and array == self.tags):
-                name = names.get((KINDS[kind][0], tag)) or str(tag)
-                self.groups.append((name, kind, rows[positions]))
+        self.unused_arrays += [name for name in new if arrays[name].integer and name != self.array]
+        return values
 
     def set_pieces(self, points: list[np.ndarray]) -> None:
         """Set the points of a file in pieces, each with its own copy of those that they share."""
         self.points = np.concatenate(points) if points else self.points
         if len(points) > 1:
-            first, labels = distinct_rows(self.points)
+            ranks = np.unique(self.points, return_inverse=True)[1]
+            first, labels = distinct_rows(ranks.reshape(self.points.shape))
             for kind in self.counts:
                 self._blocks[kind] = [first[labels[self.cells(kind)]]]
 

@@ -52,7 +52,7 @@ def read(data: bytes, path: Path, limit: Limit, tags: str | None) -> RawMesh:
         for key, code in _POLYGONAL.items():
             if key in file.lists:
                 lists.append((np.full(len(file.lists[key][0]) - 1, code), *file.lists[key]))
-    add_cells(mesh, lists, *mesh.choose({k: loaded(v) for k, v in file.cell_data.items()}))
+    add_cells(mesh, lists, mesh.choose({k: loaded(v) for k, v in file.cell_data.items()}))
     return mesh
 
 

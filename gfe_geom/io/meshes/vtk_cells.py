@@ -39,12 +39,10 @@ _CHAINS = {2: "vertex", 4: "line", 6: "triangle"}  # poly-vertex, poly-line, tri
 _EMPTY, _HIDDEN = 0, 32
 
 
-def add_cells(
-    mesh: RawMesh, lists: Sequence[Cells], array: str | None, tags: np.ndarray | None
-) -> None:
+def add_cells(mesh: RawMesh, lists: Sequence[Cells], tags: np.ndarray | None) -> None:
     """Add lists of cells, through all of which the tags count."""
     if tags is not None and len(tags) != sum(len(types) for types, _, _ in lists):
-        raise Unusable(f"{TRUNCATED}: its cells and the cell data {array!r} do not match")
+        raise Unusable(f"{TRUNCATED}: its cells and the cell data {mesh.array!r} do not match")
     start = 0
     for types, offsets, connectivity in lists:
         sizes = np.diff(offsets)
@@ -59,10 +57,7 @@ def add_cells(
                 if code in _CHAINS and size > (link := node_count(kind)):
                     cells = np.repeat(cells, size - link + 1)
                     nodes = sliding_window_view(nodes, link, axis=1).reshape(-1, link)
-                kind, nodes = translate(kind, nodes)
-                rows = mesh.add(kind, nodes)
-                if tags is not None:
-                    mesh.tag(kind, rows, tags[start + cells], {}, array)
+                mesh.add(*translate(kind, nodes), None if tags is None else tags[start + cells])
         start += len(types)
 
 

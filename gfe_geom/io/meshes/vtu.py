@@ -50,7 +50,7 @@ def read(data: bytes, path: Path, limit: Limit, tags: str | None) -> RawMesh:
             continue
         start = sum(map(len, blocks))
         lists = [(t, o, start + check_nodes(nodes, len(points))) for t, o, nodes in lists]
-        add_cells(mesh, lists, *mesh.choose(arrays))
+        add_cells(mesh, lists, mesh.choose(arrays))
         blocks.append(points)
     mesh.set_pieces(blocks)
     return mesh

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from .cursor import Cursor
-from .raw import KINDS, CellArray, Names, RawMesh, check_nodes, node_count
+from .raw import KINDS, CellArray, RawMesh, check_nodes, node_count
 from .source import TRUNCATED, Limit, Unusable, beside, child, numbers, parse_xml, whole
 
 # For each kind, its code in a mixed topology and its names.
@@ -51,8 +51,7 @@ def read(data: bytes, path: Path, limit: Limit, tags: str | None) -> RawMesh:
             points.append(file.points(geometry))
             start, size = start + size, len(points[-1])
         blocks, base = file.cells(topology), int(topology.get("BaseOffset", 0))
-        rows = [mesh.add(kind, start + check_nodes(nodes - base, size)) for kind, nodes in blocks]
-        count, kinds = sum(map(len, rows)), [kind for kind, _ in blocks]
+        count = sum(len(nodes) for _, nodes in blocks)
         fields = grid.findall("Attribute[@Center='Cell']")
         arrays = {
             field.get("Name", ""): CellArray(partial(file.array, item), _type(item) in "iu")
@@ -62,11 +61,12 @@ def read(data: bytes, path: Path, limit: Limit, tags: str | None) -> RawMesh:
         }
         alone = list(arrays) if geometry is None and len(fields) == 1 else []  # DOLFINx's mesh tags
         top = max((KINDS[kind][0] for kind in mesh.counts), default=0)
-        array, values = mesh.choose(arrays, alone, all(KINDS[kind][0] < top for kind in kinds))
-        if values is not None:
-            names, ends = _names(grid), np.cumsum([len(block) for block in rows])
-            for kind, block, end in zip(kinds, rows, ends, strict=True):
-                mesh.tag(kind, block, values.reshape(count)[end - len(block) : end], names, array)
+        values = mesh.choose(arrays, alone, all(KINDS[kind][0] < top for kind, _ in blocks))
+        mesh.names, end = {} if values is None else _names(grid), 0
+        for kind, nodes in blocks:
+            end += len(nodes)
+            own = None if values is None else values.reshape(count)[end - len(nodes) : end]
+            mesh.add(kind, start + check_nodes(nodes - base, size), own)
     mesh.set_pieces(points)
     return mesh
 
@@ -78,7 +78,7 @@ def _grids(parent: Element) -> Iterator[Element]:
         yield from _grids(grid)
 
 
-def _names(grid: Element) -> Names:
+def _names(grid: Element) -> dict[tuple[int, int], str]:
     """Return the names of groups, which meshio keeps as XML inside an Information element."""
     text = grid.findtext("Information", "").strip()
     entries = parse_xml(text.encode()).iter("map") if text.startswith("<main") else ()
