@@ -2,10 +2,8 @@
 
 import json
 from collections.abc import Callable
-from functools import cached_property, partial
-from numbers import Number
+from functools import partial
 from operator import attrgetter
-from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
@@ -15,9 +13,8 @@ from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 
 from gfe_geom.archive.container import Record, Refused, require
 from gfe_geom.archive.table import MANIFOLDS, METRICS, Entry
+from gfe_geom.geometry.snapshot import same
 from gfe_geom.runtime.aliases import Manifold
-
-_CACHES = {"_basis", "result_"}  # geomstats fills these during use
 
 
 def recipe_of(manifold: Manifold) -> Record | None:
@@ -27,7 +24,7 @@ def recipe_of(manifold: Manifold) -> Record | None:
     """
     try:
         recipe = json.loads(json.dumps(_encode(manifold), allow_nan=False))
-        return recipe if _same(manifold, build(recipe), set()) else None
+        return recipe if same(manifold, build(recipe)) else None
     except Exception:  # whatever goes wrong here, the values must still be saved
         return None
 
@@ -108,34 +105,3 @@ def charge_for(recipe: Record, charge: Callable[[int], None]) -> int:
     for each in _inner(recipe["metric"]) if recipe["metric"] else []:
         charge_for(each, charge)
     return size
-
-
-def _state(item: Any) -> dict[str, Any]:
-    return {
-        key: value
-        for key, value in vars(item).items()
-        if key not in _CACHES and not isinstance(getattr(type(item), key, None), cached_property)
-    }
-
-
-def _same(a: Any, b: Any, seen: set[tuple[int, int]]) -> bool:
-    """Whether two objects have the same classes and data throughout."""
-    if a is b:
-        return True
-    if isinstance(a, np.ndarray | np.generic | Number | str) or isinstance(b, np.ndarray):
-        return np.array_equal(a, b)
-    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
-        return len(a) == len(b) and all(_same(x, y, seen) for x, y in zip(a, b, strict=True))
-    if type(a) is not type(b) or isinstance(a, type):
-        return False
-    if isinstance(a, dict):
-        return a.keys() == b.keys() and all(_same(a[key], b[key], seen) for key in a)
-    if isinstance(a, MethodType):
-        return _same([a.__func__, a.__self__], [b.__func__, b.__self__], seen)
-    if isinstance(a, FunctionType):
-        bound = ([f.__defaults__, *(c.cell_contents for c in f.__closure__ or ())] for f in (a, b))
-        return a.__code__ is b.__code__ and _same(next(bound), next(bound), seen)
-    if (id(a), id(b)) in seen:
-        return True
-    seen.add((id(a), id(b)))
-    return _same(_state(a), _state(b), seen)

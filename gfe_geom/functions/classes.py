@@ -82,8 +82,8 @@ class GFESpace:
 
     @property
     def manifold(self) -> Manifold:
-        """The target."""
-        return self._inner.manifold
+        """The target, with the metric that it had when the space was made."""
+        return self._inner.target.for_user
 
     @property
     def bases(self) -> tuple[Basis, ...]:

@@ -1,16 +1,19 @@
 """From the user's manifold to the geometry of each of its factors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from geomstats.geometry.complex_manifold import ComplexManifold
+from geomstats.geometry.hpd_matrices import HPDMatrices
 from geomstats.geometry.manifold import Manifold as GeomstatsManifold
 from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
+from geomstats.geometry.spd_matrices import SPDMatrices
 
 from gfe_geom.geometry import euclidean, projective, rotation_vectors, rotations, spd, spheres
-from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, has_metric
+from gfe_geom.geometry.base import EPSILON, OFF_MANIFOLD, Geometry, has_metric
 from gfe_geom.geometry.generic import GenericGeometry
+from gfe_geom.geometry.snapshot import restore_factors, same, snapshot
 from gfe_geom.runtime.aliases import Array, Manifold
 
 KERNELS = (euclidean, spheres, projective, rotations, rotation_vectors, spd)
@@ -25,7 +28,10 @@ def geometry_of(manifold: Manifold) -> Geometry:
 
 
 class Target:
-    """A manifold as a tree: a product has `children`, and `leaves` are all that are no products."""
+    """A manifold as a tree: a product has `children`, and `leaves` are all that are no products.
+
+    `manifold` is a copy, which later changes of the user's object do not reach.
+    """
 
     def __init__(self, manifold: Manifold) -> None:
         if not isinstance(manifold, GeomstatsManifold | ComplexManifold):
@@ -36,17 +42,29 @@ class Target:
             raise ValueError(
                 f"This {type(manifold).__name__} has no metric. Call its equip_with_metric first."
             )
-        self.manifold = manifold
+        self._given, self._as_given = manifold, snapshot(manifold)
+        self.manifold = manifold = snapshot(manifold)
+        restore_factors(manifold)
         self.shape: tuple[int, ...] = tuple(int(length) for length in manifold.shape)
         splits = isinstance(manifold, ProductManifold) and has_metric(
             manifold, ProductRiemannianMetric
         )
-        self.children = [Target(factor) for factor in manifold.factors] if splits else []
+        self.children: list[Target] = []
+        for factor, metric in (
+            zip(manifold.factors, manifold.metric.factors, strict=True) if splits else []
+        ):
+            factor.metric = metric  # one object may stand in two places, with two metrics
+            self.children.append(Target(factor))
         self.leaves: list[Geometry] = [leaf for child in self.children for leaf in child.leaves]
         self.leaves = self.leaves or [geometry_of(manifold)]
         self.dim = sum(leaf.dim for leaf in self.leaves)
         self.slices = consecutive([leaf.dim for leaf in self.leaves])
         self.child_leaves = consecutive([len(child.leaves) for child in self.children])
+
+    @property
+    def for_user(self) -> Manifold:
+        """The user's own object while that is unchanged, and then a copy of it as it was."""
+        return self._given if same(self._given, self._as_given) else snapshot(self._as_given)
 
     def split(self, points: Array) -> list[Array]:
         """``(k, *shape)`` to the packed array of each leaf."""
@@ -86,17 +104,24 @@ class Target:
             raise ValueError(f"The {what} are NaN or infinite at {item} {index}.")
         return self.split(points)
 
-    def read_points(self, array: object, count: int, what: str, item: str = "node") -> list[Array]:
-        """Like `read`, and check that each lies on the manifold."""
+    def read_points(
+        self,
+        array: object,
+        count: int,
+        what: str,
+        item: str = "node",
+        name: Callable[[int], object] = int,
+    ) -> list[Array]:
+        """Like `read`, and check that each lies on the manifold. `name` names a row in an error."""
         packed = self.read(array, count, what, item)
         for leaf, points in zip(self.leaves, packed, strict=True):
             inside = leaf.contains(points)
             if not inside.all():
-                index = inside.argmin()
-                shown = " ".join(np.array2string(leaf.unpack(points)[index], precision=7).split())
+                index, outside = inside.argmin(), leaf.unpack(points[~inside])
+                shown = " ".join(np.array2string(outside[0], precision=7).split())
                 raise ValueError(
-                    f"The {what} leave the manifold at {item} {index}: {shown} is not a point of "
-                    f"{describe(leaf.manifold)}. Project them first, with manifold.projection."
+                    f"The {what} leave the manifold at {item} {name(index)}: {shown} is not a "
+                    f"point of {describe(leaf.manifold)}. {_advice(leaf.manifold, outside, count)}"
                 )
         return packed
 
@@ -118,6 +143,25 @@ class Target:
         return packed
 
 
+def _advice(manifold: Manifold, outside: Array, count: int) -> str:
+    """How many of `count` values lie `outside` the manifold, and how to mend them."""
+    if isinstance(manifold, SPDMatrices | HPDMatrices):
+        least = np.linalg.eigvalsh(outside + outside.conj().mT)[:, 0] / 2
+        if bad := (least <= 8 * EPSILON * np.abs(outside).max(axis=(1, 2))).sum():
+            return (
+                f"{bad} of the {count} tensors are not positive definite, with eigenvalues down to "
+                f"{least.min():.3g}. Leave them out, with gfe.from_image(values, manifold, "
+                "mask=np.linalg.eigvalsh(values)[..., 0] > floor), and let Smoothing fill the "
+                "gaps. Or raise their eigenvalues: e, v = np.linalg.eigh(values); values = v * "
+                "np.maximum(e, floor)[..., None, :] @ v.conj().mT. Take the noise level for floor, "
+                "since a tensor that is nearly singular lies far from all others."
+            )
+    return (
+        f"That holds for {len(outside)} of the {count}. Project them first, with "
+        "manifold.projection."
+    )
+
+
 def consecutive(lengths: Sequence[int]) -> list[slice]:
     """Slices of these lengths, one after the other."""
     ends = np.cumsum(lengths, dtype=int)
@@ -129,6 +173,8 @@ def describe(manifold: Manifold) -> str:
     if isinstance(manifold, ProductManifold):
         return " × ".join(map(describe, manifold.factors))
     sizes = [getattr(manifold, name) for name in ("n", "p") if hasattr(manifold, name)]
+    if not sizes and math.isinf(manifold.dim):
+        sizes = list(manifold.shape)
     name = type(manifold).__name__.lstrip("_")
     for group in ("SpecialOrthogonal", "SpecialEuclidean"):
         name = group if name.startswith(group) else name
