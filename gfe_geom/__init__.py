@@ -26,6 +26,7 @@ from gfe_geom.problems.result import Result
 from gfe_geom.problems.solve import solve
 from gfe_geom.runtime.threads import set_num_threads
 from gfe_geom.solvers.progress import Iteration
+from gfe_geom.spaces.elements import cell_basis
 
 __all__ = [
     "Context",
@@ -46,6 +47,7 @@ __all__ = [
     "animate",
     "bundle_log",
     "bundle_mean",
+    "cell_basis",
     "continuation",
     "eigenmodes",
     "errors",

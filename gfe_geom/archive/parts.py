@@ -14,7 +14,7 @@ from skfem.generic_utils import OrientedBoundary
 
 from gfe_geom.archive.container import Reader, Record, Refused, require
 from gfe_geom.runtime.aliases import Array, Basis, Element, Mesh
-from gfe_geom.spaces.elements import LAGRANGE, facet_vertices
+from gfe_geom.spaces.elements import LAGRANGE, facet_vertices, mapping_for
 from gfe_geom.spaces.extras import attach
 from gfe_geom.spaces.grid import Grid
 from gfe_geom.spaces.joins import keep_slits, tolerance
@@ -128,6 +128,8 @@ def describe_part(grid: Grid, number: int) -> tuple[Record, dict[str, Array]]:
         arrays[f"subdomain{index}"] = np.arange(part.count)[np.asarray(members, int).ravel()]
     for index, rows in enumerate(node_sets.values()):
         arrays[f"node_set{index}"] = rows
+    if part.embedded:
+        arrays["flipped"] = grid.extras[number].flipped
     if len(grid.parts) > 1:
         arrays["vertices"] = grid.vertices[number].T
     return record, arrays
@@ -154,7 +156,10 @@ def _read_boundary(reader: Reader, name: str, mesh: Mesh, oriented: bool) -> Arr
 def _read_mesh(reader: Reader, folder: str, record: Record) -> Mesh:
     cell = CELLS[record["cell"]]
     shape = cell.elements[record["geometry"]]()
-    points = reader.array(f"{folder}/points", "f", None, cell.refdom.dim())
+    points = reader.array(f"{folder}/points", "f", None, None)
+    d = cell.refdom.dim()
+    most = 3 if reader.header["version"] > 1 else d
+    require(d <= points.shape[1] <= most, f"{folder}/points has the wrong shape")
     cells = reader.indices(f"{folder}/cells", len(points), None, cell.refdom.nnodes)
     require(len(cells), "a part has no cells")
     reader.charge(128 * cells.size)  # facets, edges and the sorting that finds them
@@ -184,6 +189,8 @@ def _read_mesh(reader: Reader, folder: str, record: Record) -> Mesh:
         require(np.isin(rows[rows != -1], cells).all(), f"{folder}/node_set{i} has no vertices")
         node_sets[str(entry["name"])] = np.sort(rows, axis=1)
     attach(mesh, node_sets=node_sets)
+    if points.shape[1] > d:
+        attach(mesh, flipped=reader.indices(f"{folder}/flipped", len(cells), None))
     return mesh
 
 
@@ -225,10 +232,11 @@ def _read_basis(reader: Reader, folder: str, record: Record, element: Element | 
             "Pass it: load(path, element=...)"
         )
     mesh = _read_mesh(reader, folder, record)
-    d = mesh.refdom.dim()
-    points = reader.array(f"{folder}/quadrature_points", "f", None, d)
+    d = len(mesh.doflocs)
+    points = reader.array(f"{folder}/quadrature_points", "f", None, mesh.dim())
     weights = reader.array(f"{folder}/quadrature_weights", "f", len(points))
     # At each point a basis holds the Jacobian, its inverse, and each shape function's gradient.
     each = (1 + d) * len(element.doflocs) + 3 * d * d
     reader.charge(8 * mesh.nelements * (len(points) * each + 32 * len(element.doflocs)))
-    return skfem.Basis(mesh, element, quadrature=(np.ascontiguousarray(points.T), weights))
+    rule = np.ascontiguousarray(points.T), weights
+    return skfem.Basis(mesh, element, mapping_for(mesh), quadrature=rule)

@@ -88,7 +88,7 @@ def _of_function(function: State, batch: Batch) -> Field:
         own = dataclasses.replace(batch, index=same[0], part=space.grid.parts[same[0]], _nodes={})
         fields = [jet.field for jet in function.jets(own, Need.GRADIENT)]
     else:
-        x = batch.positions().reshape(batch.part.dim, -1)
+        x = batch.positions().reshape(batch.part.coordinates, -1)
         found = function.sample(x, lambda points: function.fields(points, Need.GRADIENT), 0.25)
         fields = [to_lanes(field, batch.shape[1]) for field in found]
     pairs = zip(space.target.leaves, fields, strict=True)

@@ -137,7 +137,12 @@ class Field:
 
 
 class Context:
-    """The argument `w` of a form. The form's coefficients are its further attributes."""
+    """The argument `w` of a form. The form's coefficients are its further attributes.
+
+    On a surface, and on a curve in the plane, ``w.normal`` is the unit normal, ``(d, ...)``. On a
+    curve, ``w.tangent`` is the unit tangent, from its cell's first vertex to the second. A
+    coefficient of either name takes its place.
+    """
 
     def __init__(
         self,
@@ -164,6 +169,7 @@ class Context:
     def n(self) -> Array:
         """The outward unit normal, ``(d, ...)``, in a form on a boundary.
 
+        On a surface or curve it is the conormal: tangent to the cell, and across its facet.
         On an interior facet it follows the orientation of scikit-fem's ``facets_satisfying``.
         """
         if self._batch.normal is None:
@@ -197,6 +203,14 @@ class Context:
         )
 
     def __getattr__(self, name: str) -> Any:
+        if name in ("normal", "tangent") and name not in self._names:
+            if name not in self._batch.part.directions:
+                raise AttributeError(
+                    f"w has no coefficient {name!r}, and the mesh gives it none. w.normal exists "
+                    "on a surface in space and on a curve in the plane, w.tangent on any curve, "
+                    "and w.n on a boundary."
+                )
+            return self._batch.direction(name)
         if name.startswith("_") or name not in self._names:
             known = ["x", "t", "n", "inner", "squared_distance", *self.__dict__.get("_names", ())]
             raise AttributeError(f"w has no coefficient {name!r}. It has {', '.join(known)}.")

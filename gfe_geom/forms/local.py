@@ -44,7 +44,7 @@ class Local:
 
     def _shape(self, a: int, *columns: int) -> tuple[int, ...]:
         groups, lanes = self.batch.shape
-        return (groups, 1 + self.batch.part.dim, self.jets[a].rank, *columns, lanes)
+        return (groups, 1 + self.batch.part.coordinates, self.jets[a].rank, *columns, lanes)
 
     def hessian_block(self, a: int, b: int) -> Array:
         if (a, b) not in self.hessian:

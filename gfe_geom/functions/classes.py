@@ -14,7 +14,7 @@ from gfe_geom.interpolation.rules import Interpolation
 from gfe_geom.runtime.aliases import Array, Basis, Manifold, Mesh
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.discretisation import Discretisation, as_list, for_each_leaf
-from gfe_geom.spaces.elements import lagrange_basis
+from gfe_geom.spaces.elements import lagrange_bases
 from gfe_geom.spaces.grid import Name
 from gfe_geom.spaces.state import State
 from gfe_geom.spaces.variations import Variation
@@ -60,24 +60,25 @@ class GFESpace:
         order: int | Sequence[int] = 1,
         interpolation: Interpolation | Sequence[Interpolation] = "geodesic",
         *,
-        intorder: int | None = None,
+        intorder: int | Sequence[int] | None = None,
     ) -> "GFESpace":
         """The space of Lagrange elements on a mesh, or on the list of parts of a mixed one.
 
         Parameters
         ----------
         mesh : skfem.Mesh or list of them
+            With more coordinates than its cells have dimensions, it is a surface or a curve.
         manifold, interpolation
             As for `GFESpace`.
         order : int, or on a product one for each factor
             With several orders, the nodes are those of all. A factor is set by its own nodes;
             at the others, ``u.values`` shows what it interpolates there.
-        intorder : int, optional
+        intorder : int, or a list with one for each part of the mesh, optional
             The least degree of the quadrature; by default twice the highest order.
         """
         target = Target(manifold)
         orders = for_each_leaf(target, order, "order")
-        bases = [lagrange_basis(part, max(orders), intorder) for part in as_list(mesh)]
+        bases = lagrange_bases(as_list(mesh), max(orders), intorder)
         return space_of(Discretisation(bases, target, interpolation, orders), cls)
 
     @property

@@ -10,6 +10,7 @@ from gfe_geom.geometry.base import Tangents
 from gfe_geom.interpolation.base import Need, to_points
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import Batch, cell_batches
+from gfe_geom.spaces.embedding import projector
 from gfe_geom.spaces.quadrature import quadrature
 from gfe_geom.spaces.state import naming_cells
 
@@ -36,7 +37,8 @@ def errors(u: GFEFunction, exact: Exact) -> Errors:
     u : GFEFunction
     exact : function from ``(d, k)`` to ``(k, *shape)``
         It may be a `GFEFunction` on another mesh. Its gradient is taken by central differences,
-        which are good to about 1e-9 of its size.
+        which are good to about 1e-9 of its size. On a surface or curve they are tangential, and
+        `exact` is called at points of the mesh, which may lie just off the true shape.
 
     Examples
     --------
@@ -59,12 +61,15 @@ def errors(u: GFEFunction, exact: Exact) -> Errors:
     def squares(batch: Batch) -> tuple[Array, Array]:
         fields = [to_points(jet.field) for jet in state.jets(batch, Need.GRADIENT)]
         tangents = [f.geometry.at(y[:, 0]) for f, y in zip(space.factors, fields, strict=True)]
-        x = batch.positions().reshape(grid.dim, -1)
-        width = _STEP / np.abs(to_points(batch.inverse)).max(axis=(1, 2))
+        x = batch.positions().reshape(grid.coordinates, -1)
+        inverse = to_points(batch.inverse)
+        width = _STEP / np.abs(inverse).max(axis=(1, 2))
+        axes = projector(inverse.mT).T if grid.embedded else np.eye(grid.dim)[:, :, None]
         slopes = np.zeros(x.shape[1])
-        for k, unit in enumerate(np.eye(grid.dim)[:, :, None]):
+        for k, unit in enumerate(axes):
             ahead, behind = x + width * unit, x - width * unit
-            theirs = (logs(tangents, ahead) - logs(tangents, behind)) / (ahead - behind)[k, :, None]
+            span = 2 * width if grid.embedded else (ahead - behind)[k]
+            theirs = (logs(tangents, ahead) - logs(tangents, behind)) / span[:, None]
             ours = np.hstack(
                 [at.steps(y[:, k + 1]) for at, y in zip(tangents, fields, strict=True)]
             )

@@ -13,6 +13,7 @@ from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.jit import kernel
 from gfe_geom.runtime.lanes import zeros
 from gfe_geom.spaces.elements import facet_vertices, shape_functions
+from gfe_geom.spaces.embedding import left_inverse, measure
 from gfe_geom.spaces.grid import Grid
 from gfe_geom.spaces.numbering import Layout
 from gfe_geom.spaces.part import Part
@@ -26,13 +27,14 @@ LANES = 224
 
 @kernel
 def _physical_gradients(reference: Array, inverse: Array, groups: int) -> Array:
-    _, m, d, lanes = reference.shape
+    _, m, dim, lanes = reference.shape
+    d = inverse.shape[2]
     out = zeros((groups, m, d, lanes))
     for g in range(groups):
         local, matrix = reference[g % len(reference)], inverse[g * len(inverse) // groups]
         for i in range(m):
             for k in range(d):
-                for j in range(d):
+                for j in range(dim):
                     for l in range(lanes):
                         out[g, i, k, l] += local[i, j, l] * matrix[j, k, l]
     return out
@@ -96,6 +98,12 @@ class Batch:
         phi = self._table(self.part.shape_element)[0]
         return np.einsum("aibl,qil->abql", corners, phi).reshape(-1, *self.shape)
 
+    def direction(self, name: str) -> Array:
+        """One of ``part.directions``: the unit ``"normal"`` or ``"tangent"``, ``(d, G, L)``."""
+        cells = self.cells.repeat(len(self.inverse) // len(self.cells), axis=0)
+        vectors = self.part.direction(name, cells, np.moveaxis(self.inverse, 3, 1))
+        return np.moveaxis(vectors, 2, 0).repeat(self.shape[0] // len(cells), axis=1)
+
     def cell_of(self, point: int) -> int:
         """The cell, counted over the whole mesh, of the point g · L + l."""
         group, lane = divmod(point, self.shape[1])
@@ -154,8 +162,8 @@ def cell_batches(
     part, tables = grid.parts[index], dict[Any, Any]()
     for block in _blocks(cells, points // len(weights)):
         jacobian = part.map(block.ravel(), reference)[1]
-        dx = np.abs(np.linalg.det(jacobian)) * weights
-        inverse, dx = (in_groups(array, block.shape[1]) for array in (np.linalg.inv(jacobian), dx))
+        dx = measure(jacobian) * weights
+        inverse, dx = (in_groups(array, block.shape[1]) for array in (left_inverse(jacobian), dx))
         yield Batch(index, part, block, reference[..., None], inverse, dx, tables=tables)
 
 
@@ -193,5 +201,5 @@ def point_batches(
         for start in range(0, len(inside), min(points, 1024)):
             which = inside[start : start + min(points, 1024)]
             local, xi = cells[which] - part.offset, reference[:, which]
-            inverse = np.linalg.inv(part.map_each(part.corners(local), xi)[1])
+            inverse = left_inverse(part.map_each(part.corners(local), xi)[1])
             yield which, Batch(index, part, local[None], xi[:, None], to_lanes(inverse, len(which)))

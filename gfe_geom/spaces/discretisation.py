@@ -136,7 +136,7 @@ class Discretisation:
 
     def locate(self, x: Array, slack: float = INSIDE) -> Iterator[tuple[Array, Batch]]:
         """Batches of the points ``(d, k)``, with their indices."""
-        x, d = np.asarray(x, float), self.grid.dim
+        x, d = np.asarray(x, float), self.grid.coordinates
         if x.ndim != 2 or len(x) != d:
             raise ValueError(f"Points must have the shape ({d}, k), not {x.shape}.")
         if not np.isfinite(x).all():

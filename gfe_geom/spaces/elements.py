@@ -1,6 +1,8 @@
 """scikit-fem's Lagrange elements: which there are, and whether a basis is made of one."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import skfem
@@ -9,6 +11,8 @@ from skfem.refdom import RefHex, RefLine, RefQuad, RefTet, RefTri, RefWedge
 
 from gfe_geom.runtime.aliases import Array, Basis, Element, Mesh
 from gfe_geom.runtime.quiet import quiet_skfem
+from gfe_geom.spaces.embedding import EmbeddedMapping, is_embedded
+from gfe_geom.spaces.extras import attach
 from gfe_geom.spaces.quadrature import quadrature
 
 LAGRANGE = {
@@ -32,16 +36,68 @@ def lagrange_element(mesh: Mesh, order: int) -> Element:
     return elements[order - 1]()
 
 
+def lagrange_bases(meshes: Sequence[Mesh], order: int, intorder: Any) -> list[Basis]:
+    """A basis on each part of a mesh, with one degree of quadrature for all or one for each."""
+    degrees = list(intorder) if np.ndim(intorder) else [intorder] * len(meshes)
+    if len(degrees) != len(meshes):
+        raise ValueError(
+            f"intorder lists {len(degrees)} degrees, but the mesh has {len(meshes)} parts. Give "
+            "one for each part, or a single number."
+        )
+    return [lagrange_basis(m, order, degree) for m, degree in zip(meshes, degrees, strict=True)]
+
+
 def lagrange_basis(mesh: Mesh, order: int, intorder: int | None) -> Basis:
     """A conforming basis of this order."""
     if not isinstance(mesh, skfem.Mesh):
         raise TypeError(f"Expected a scikit-fem mesh, not {type(mesh).__name__}.")
     element = lagrange_element(mesh, order)
     rule = quadrature(mesh.refdom, 2 * order if intorder is None else intorder)
+    return cell_basis(mesh, element, quadrature=rule)
+
+
+def cell_basis(
+    mesh: Mesh, element: Element, *, quadrature: tuple[Array, Array] | None = None
+) -> Basis:
+    """A scikit-fem basis on any mesh, also on a surface or curve, where ``skfem.Basis`` fails.
+
+    Pass it to `GFESpace`, or make scikit-fem fields with its ``interpolate``. Its gradients are
+    tangential, and its ``dx`` measures area or length.
+
+    Parameters
+    ----------
+    mesh : skfem.Mesh
+    element : skfem.Element
+    quadrature : points ``(cell dimension, Q)`` of the reference cell and weights ``(Q,)``, optional
+        By default scikit-fem's rule for the element.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> bar = skfem.MeshLine1([[0, 2], [0, 3], [0, 6]], [[0], [1]])
+    >>> gfe.cell_basis(bar, skfem.ElementLineP2(), quadrature=([[0.5]], [1])).dx
+    array([[7.]])
+    """
+    if not isinstance(mesh, skfem.Mesh):
+        raise TypeError(f"Expected a scikit-fem mesh, not {type(mesh).__name__}.")
+    rule = None if quadrature is None else [np.asarray(each, float) for each in quadrature]
+    if rule is not None and [a.shape for a in rule] != [
+        (mesh.dim(), rule[-1].size),
+        (rule[-1].size,),
+    ]:
+        raise ValueError(
+            f"quadrature must be points ({mesh.dim()}, Q) and weights (Q,), not arrays of the "
+            f"shapes {[each.shape for each in rule]}."
+        )
     with quiet_skfem(), np.errstate(all="ignore"):
-        if _needs_sorting(mesh, element) and mesh.elem.nodal_dofs:
+        if mesh.refdom is RefTri and _needs_sorting(mesh, element) and mesh.elem.nodal_dofs:
             mesh = _with_sorted_cells(mesh)
-        return skfem.Basis(mesh, element, quadrature=rule)
+        return skfem.Basis(mesh, element, mapping_for(mesh), quadrature=rule)
+
+
+def mapping_for(mesh: Mesh) -> EmbeddedMapping | None:
+    """The mapping to give ``skfem.Basis``; None where the mesh's own is right."""
+    return EmbeddedMapping(mesh) if is_embedded(mesh) else None
 
 
 def _with_sorted_cells(mesh: Mesh) -> Mesh:
@@ -52,7 +108,11 @@ def _with_sorted_cells(mesh: Mesh) -> Mesh:
         for name, facets in (mesh.boundaries or {}).items()
         if isinstance(facets, OrientedBoundary)
     }
-    return ordered.with_boundaries(oriented) if oriented else ordered
+    ordered = ordered.with_boundaries(oriented) if oriented else ordered
+    if is_embedded(mesh):
+        falls = (mesh.t > np.roll(mesh.t, -1, axis=0)).sum(axis=0)
+        attach(ordered, flipped=np.flatnonzero(falls == 2))
+    return ordered
 
 
 def _needs_sorting(mesh: Mesh, element: Element) -> bool:

@@ -31,6 +31,8 @@ class Extras:
         The file's cell arrays that ``tags=`` could have named.
     reported : bool
         Whether the user has been told of hanging nodes.
+    flipped : array
+        The cells of a surface that were given with the opposite winding, before they were sorted.
     cells, facets
         A digest of the cells, and the boundary of each node set's name, when they were attached.
     """
@@ -39,6 +41,7 @@ class Extras:
     twins: Array = field(default_factory=lambda: np.empty((0, 3), int))
     unused_arrays: tuple[str, ...] = ()
     reported: bool = False
+    flipped: Array = field(default_factory=lambda: np.empty(0, int))
     cells: bytes = b""
     facets: dict[str, Array] = field(default_factory=dict)
 
@@ -59,7 +62,7 @@ def attach(mesh: Mesh, **fields: Any) -> None:
     """Set fields of the `Extras` of a mesh that was just made, and has its boundaries."""
     if any(np.size(value) if isinstance(value, np.ndarray) else value for value in fields.values()):
         new = replace(extras_of(mesh), **fields)
-        cells = _digest(mesh) if new.node_sets or len(new.twins) else b""
+        cells = _digest(mesh) if new.node_sets or len(new.twins) or len(new.flipped) else b""
         mesh.validate = replace(new, cells=cells, facets=_facets(mesh, new.node_sets))
 
 
@@ -77,7 +80,8 @@ def extras_of(mesh: Mesh) -> Extras:
         }
         return replace(old, node_sets=kept)
     lost = {name: _lost(mesh) for name in old.node_sets if then[name].size or not now[name].size}
-    return replace(old, node_sets=lost, twins=old.twins * [0, 1, 1] - [1, 0, 0])
+    twins = old.twins * [0, 1, 1] - [1, 0, 0]
+    return replace(old, node_sets=lost, twins=twins, flipped=old.flipped[:0])
 
 
 def _lost(mesh: Mesh) -> Array:

@@ -14,6 +14,8 @@ from gfe_geom.spaces.extras import extras_of
 from gfe_geom.spaces.hanging import contacts
 from gfe_geom.spaces.joins import joined_vertices
 from gfe_geom.spaces.locate import Locator
+from gfe_geom.spaces.nearest import NearestLocator, allowances
+from gfe_geom.spaces.orientation import Orientation
 from gfe_geom.spaces.part import Part
 from gfe_geom.spaces.quadrature import repaired
 from gfe_geom.spaces.topology import Facets, facet_rows, outer_facets, row_keys
@@ -32,12 +34,20 @@ class Grid:
             Part(repaired(basis), offset) for basis, offset in zip(bases, offsets, strict=False)
         ]
         self.count, self.dim = offsets[-1], self.parts[0].dim
-        if any(part.dim != self.dim for part in self.parts):
-            raise ValueError("The parts of a mixed mesh must all have the same dimension.")
+        self.coordinates, self.embedded = self.parts[0].coordinates, self.parts[0].embedded
+        if any((part.dim, part.coordinates) != (self.dim, self.coordinates) for part in self.parts):
+            raise ValueError(
+                "The parts of a mixed mesh must all have the same dimension, and the same number "
+                "of coordinates."
+            )
         self.meshes = [part.mesh for part in self.parts]
         self.extras = [extras_of(mesh) for mesh in self.meshes]
         #: The vertices of each part's cells, in one numbering.
         self.vertices = joined_vertices(self.meshes, [each.twins for each in self.extras])
+        if self.embedded:
+            orientation = Orientation([part.basis for part in self.parts], self.vertices)
+            for part in self.parts:
+                part.orientation = orientation
         #: The facets that have one cell.
         self.boundary = outer_facets(self.meshes, self.vertices)
         hanging, on_slit = contacts(self.meshes, self.vertices, self.boundary)
@@ -48,6 +58,8 @@ class Grid:
 
     @cached_property
     def locator(self) -> Locator:
+        if self.embedded:
+            return NearestLocator(self.parts, allowances(self.parts, self.vertices))
         return Locator(self.parts)
 
     @cached_property
@@ -78,7 +90,8 @@ class Grid:
             points = part.map_each(part.corners(cells), np.array(middles)[facets].T)[0]
             centres.append((points, cells + part.offset))
         for part, (own, _) in zip(self.parts, centres, strict=True):
-            locator, opposite = Locator([part]), KDTree(own.T)
+            locator = NearestLocator([part], [0]) if self.embedded else Locator([part])
+            opposite = KDTree(own.T)
             for points, cells in (pair for pair in centres if pair[0] is not own):
                 inside = locator.search(points, 1e-9)[0] >= 0
                 inside &= opposite.query(points.T)[0] > 1e-12 * self.diameter

@@ -35,6 +35,8 @@ def contacts(meshes: Sequence[Mesh], vertices: Sequence[Array], outer: Facets) -
         extents.append(np.ptp(corners, axis=0))
     # In these units the cells are about round, so that near vertices are the ones that matter.
     units = np.vstack(extents).mean(axis=0)
+    if len(units) > meshes[0].dim():  # a surface may have next to no extent along an axis
+        units[:] = units.max()
     units[units == 0] = 1
     on_slit[rows] = True
     ends = np.flatnonzero(on_slit)

@@ -9,17 +9,19 @@ from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.part import Part
 
 INSIDE = 1e-9  # how far outside its reference cell a point may lie
-_POINTS_AT_ONCE = 20_000
+POINTS_AT_ONCE = 20_000
 
 
 class BoxTree:
     """Bounding boxes of the cells, joined in halves. A query costs the log of their number."""
 
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: Part, reach: Array | None = None) -> None:
         corners = part.corners(slice(None))
         low, high = corners.min(axis=1).T, corners.max(axis=1).T
         curved = corners.shape[1] > part.refdom.nnodes
         margin = (0.25 if curved else 1e-6) * (high - low) + 1e-14 * np.abs(corners).max()
+        if reach is not None:
+            margin += reach[:, None]
         self.cells = KDTree((low + high) / 2, leafsize=1).indices
         low, high = (low - margin)[self.cells], (high + margin)[self.cells]
         self.levels = []
@@ -85,8 +87,8 @@ class Locator:
         """For points ``(d, k)``, the cell (-1 outside the mesh) and the reference coordinates."""
         cells, reference = np.full(x.shape[1], -1), np.zeros(x.shape)
         best = np.full(x.shape[1], slack)
-        for start in range(0, x.shape[1], _POINTS_AT_ONCE):
-            chunk = np.ascontiguousarray(x[:, start : start + _POINTS_AT_ONCE].T)
+        for start in range(0, x.shape[1], POINTS_AT_ONCE):
+            chunk = np.ascontiguousarray(x[:, start : start + POINTS_AT_ONCE].T)
             for part, tree in zip(self.parts, self.trees, strict=True):
                 which, candidates = tree.candidates(chunk, slack)
                 local, outside = reference_coordinates(part, candidates, chunk[which].T)

@@ -110,7 +110,7 @@ class Numbering:
 
     def positions(self) -> Array:
         """The nodes, ``(d, n)``."""
-        nodes = np.empty((self.grid.dim, self.count))
+        nodes = np.empty((self.grid.coordinates, self.count))
         for all_dofs, maps in zip(self.dofs[::-1], self.maps[::-1], strict=True):
             for part, dofs, to in zip(self.grid.parts, all_dofs, maps, strict=True):
                 own = dofs is part.basis.dofs and hasattr(part.basis, "doflocs")

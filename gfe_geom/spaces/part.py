@@ -6,10 +6,18 @@ from skfem.mapping import MappingAffine
 from gfe_geom.runtime.aliases import Array, Basis
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.elements import shape_functions
+from gfe_geom.spaces.embedding import area_vector, is_embedded
+from gfe_geom.spaces.orientation import Orientation
 
 
 class Part:
-    """One scikit-fem basis of a possibly mixed mesh. Its cells are counted from `offset`."""
+    """One scikit-fem basis of a possibly mixed mesh. Its cells are counted from `offset`.
+
+    They have the dimension `dim`, and their points `coordinates` entries: more on a surface or
+    curve, which is `embedded`.
+    """
+
+    orientation: Orientation  # of the whole mesh, if it is embedded
 
     def __init__(self, basis: Basis, offset: int) -> None:
         self.basis, self.mesh, self.offset = basis, basis.mesh, offset
@@ -17,11 +25,10 @@ class Part:
         self.refdom = self.mesh.refdom
         self.dim: int = self.refdom.dim()
         self.shape_element = self.mesh.elem()
-        self.affine = isinstance(basis.mapping, MappingAffine)
-        if self.mesh.doflocs.shape[0] != self.dim:
-            raise ValueError(
-                f"The mesh has {self.dim}D cells but {len(self.mesh.doflocs)} coordinates."
-            )
+        self.coordinates, self.embedded = len(self.mesh.doflocs), is_embedded(self.mesh)
+        self.affine = (
+            bool(self.mesh.affine) if self.embedded else isinstance(basis.mapping, MappingAffine)
+        )
         volumes = np.abs(basis.dx)
         if not (volumes.min() > 0 and np.isfinite(volumes.max())):
             cell = np.nonzero(~(volumes > 0) | ~np.isfinite(volumes))[0][0] + offset
@@ -49,7 +56,7 @@ class Part:
         return self.mesh.doflocs[:, self.shape_nodes[:, cells]]
 
     def map(self, cells: Array, reference: Array) -> tuple[Array, Array]:
-        """Positions ``(d, k, Q)`` and Jacobians ``(k, Q, d, d)`` of the points ``(d, Q)``."""
+        """Positions ``(d, k, Q)`` and Jacobians ``(k, Q, d, dim)`` of the points ``(dim, Q)``."""
         phi, dphi = shape_functions(self.shape_element, reference)
         corners = self.corners(cells)
         jacobians = np.einsum("aik,ibq->kqab", corners - corners[:, :1], dphi, optimize=True)
@@ -60,10 +67,31 @@ class Part:
         return self.corners(cells).mT @ shape_functions(self.shape_element, reference)[0]
 
     def map_each(self, corners: Array, reference: Array) -> tuple[Array, Array]:
-        """Positions ``(d, k)`` and Jacobians ``(k, d, d)`` of one point in each cell."""
+        """Positions ``(d, k)`` and Jacobians ``(k, d, dim)`` of one point in each cell."""
         phi, dphi = shape_functions(self.shape_element, reference)
         jacobians = np.einsum("aik,ibk->kab", corners - corners[:, :1], dphi)
         return np.einsum("aik,ik->ak", corners, phi), jacobians
+
+    @property
+    def directions(self) -> tuple[str, ...]:
+        """The names of the unit vectors that `direction` knows on this mesh."""
+        has = {"normal": self.coordinates == self.dim + 1, "tangent": self.dim == 1}
+        return tuple(name for name in has if has[name] and self.embedded)
+
+    def direction(self, name: str, cells: Array, inverse: Array) -> Array:
+        """The normal or tangent ``(..., d)`` in `cells` ``(...)``, from J⁺ ``(..., dim, d)``."""
+        vectors = inverse[..., 0, :]
+        if name == "normal":
+            signs = self.orientation.signs[cells + self.offset]
+            if not signs.all():
+                cell = cells[signs == 0][0] + self.offset
+                raise ValueError(
+                    f"The surface cannot be oriented: the sheet of cell {cell} has only one side, "
+                    "like a Möbius strip, so it has no w.normal. Write the form without the "
+                    "normal, or pass a coefficient named normal."
+                )
+            vectors = area_vector(inverse.mT) * signs[..., None]
+        return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
     @cached_property
     def half_spaces(self) -> tuple[Array, Array]:

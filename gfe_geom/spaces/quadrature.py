@@ -6,6 +6,7 @@ from skfem.quadrature import get_quadrature
 from skfem.refdom import RefLine, RefTet, RefTri, RefWedge
 
 from gfe_geom.runtime.aliases import Array, Basis
+from gfe_geom.spaces.embedding import EmbeddedMapping, is_embedded
 
 
 def quadrature(refdom: type, degree: int) -> tuple[Array, Array]:
@@ -37,10 +38,13 @@ def _extruded(base: type, degree: int, collapse: int) -> tuple[Array, Array]:
 
 
 def repaired(basis: Basis) -> Basis:
-    """`basis`, or its twin with a right rule if it has scikit-fem's own for wedges.
+    """`basis`, or its twin without scikit-fem's mapping of surfaces or its rule for wedges.
 
     In version 12 that rule has the wrong points, and weights that sum to half the volume.
     """
+    if is_embedded(basis.mesh) and not isinstance(basis.mapping, EmbeddedMapping):
+        mapping, rule = EmbeddedMapping(basis.mesh), (basis.X, basis.W)
+        return skfem.Basis(basis.mesh, basis.elem, mapping, quadrature=rule, dofs=basis.dofs)
     if basis.mesh.refdom is not RefWedge or not np.isclose(basis.W.sum(), 0.25):
         return basis
     degree = next(

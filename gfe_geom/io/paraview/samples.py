@@ -13,6 +13,7 @@ from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.elements import shape_functions, vertex_weights
 from gfe_geom.spaces.grid import Grid
 from gfe_geom.spaces.numbering import Layout
+from gfe_geom.spaces.part import Part
 from gfe_geom.spaces.reference import find_rows
 from gfe_geom.spaces.state import State
 from gfe_geom.spaces.topology import row_keys
@@ -34,13 +35,25 @@ def _unrolled(grid: Grid) -> list[Array]:
         return grid.vertices
     rows = [
         np.c_[
-            vertices.ravel(), part.corners(slice(None))[:, : len(vertices)].reshape(grid.dim, -1).T
+            vertices.ravel(),
+            part.corners(slice(None))[:, : len(vertices)].reshape(grid.coordinates, -1).T,
         ]
         for part, vertices in zip(grid.parts, grid.vertices, strict=True)
     ]
     numbers = np.unique(np.vstack(rows), axis=0, return_inverse=True)[1].ravel()
     pieces = np.split(numbers, np.cumsum([len(each) for each in rows])[:-1])
     return [piece.reshape(like.shape) for piece, like in zip(pieces, grid.vertices, strict=True)]
+
+
+def _is_reversed(part: Part) -> Array:
+    """ParaView takes the sign of a cell's volume, and a surface's normal, from its winding."""
+    cells = np.arange(part.count)
+    if not part.embedded:
+        middle = part.refdom.p.mean(axis=1, keepdims=True)
+        return np.linalg.det(part.map(cells, middle)[1][:, 0]) < 0
+    if part.dim == 1:
+        return np.zeros(part.count, bool)
+    return part.orientation.signs[cells + part.offset] < 0
 
 
 class Samples:
@@ -63,7 +76,7 @@ class Samples:
         self.places = [lattice(p.refdom, order) for p, order in zip(parts, orders, strict=True)]
         keys = self._keys(math.lcm(*orders) ** self.grid.dim)
         _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        self.points = np.empty((len(first), self.grid.dim))
+        self.points = np.empty((len(first), self.grid.coordinates))
         self.blocks, self.homes, start = [], [], 0
         for part, order, places in zip(parts, orders, self.places, strict=True):
             end = start + part.count * len(places)
@@ -73,9 +86,7 @@ class Samples:
             self.homes.append((which, cells, local))
             everything = np.arange(part.count)
             self.points[which] = part.positions(everything, places.T)[:, cells, local].T
-            # ParaView integrates a cell of negative orientation with the wrong sign.
-            jacobians = part.map(everything, places.mean(axis=0)[:, None])[1][:, 0]
-            flipped = np.linalg.det(jacobians) < 0
+            flipped = _is_reversed(part)
             nodes[flipped] = nodes[flipped][:, find_rows(mirrored(places), places)]
             self.blocks.append((cell_type(part.refdom, order), nodes))
             start = end

@@ -127,7 +127,7 @@ def write_vtu(
 
     starts = [part.offset for part in samples.grid.parts[1:]]
     mesh = meshio.Mesh(
-        np.pad(samples.points, [(0, 0), (0, 3 - samples.grid.dim)]),
+        np.pad(samples.points, [(0, 0), (0, 3 - samples.grid.coordinates)]),
         samples.blocks,
         on_points,
         {name: np.split(array, starts) for name, array in on_cells.items()},
