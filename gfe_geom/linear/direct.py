@@ -1,70 +1,119 @@
 """Sparse factorisations of the free part of a matrix."""
 
-from typing import Any
+import math
+from functools import lru_cache
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import splu
 
+from gfe_geom.linear.factors import Factors, Scaled
 from gfe_geom.linear.matrix import BlockMatrix
-from gfe_geom.runtime.aliases import Array, Sparse
+from gfe_geom.linear.plan import plan_for
+from gfe_geom.runtime.aliases import Array
 
 LEAST_SHIFT = 1e-13  # of the diagonal; it makes a symmetry's null space harmless
+_FIRST_SHIFT = 1e-9
+_LANCZOS_STEPS = 4
 
 
-def definite_factors(matrix: Sparse) -> Any:
-    """The factors of a symmetric matrix, or None unless it is positive definite.
-
-    Without pivoting, the pivots have the signs of the eigenvalues.
-    """
-    try:
-        factors = splu(
-            matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
-    except RuntimeError:
-        return None
-    unpivoted = np.array_equal(factors.perm_r, factors.perm_c)
-    return factors if unpivoted and (factors.U.diagonal() > 0).all() else None
+@lru_cache(maxsize=2)
+def _probes(size: int) -> Array:
+    """Two vectors in general position, the same each time."""
+    return np.random.default_rng(0).uniform(-1, 1, (2, size))
 
 
 class Factorisation:
-    """The inverse of a matrix on the `free` unknowns, scaled by `stiffness` to order one."""
+    """The inverse of a matrix on the `free` unknowns, scaled by `stiffness` to order one.
+
+    Call `general`, `definite` or `try_definite` before solving. Shifts are in units of `stiffness`.
+
+    Attributes
+    ----------
+    shift : float
+        That of the factors.
+    next_shift : float
+        After `definite`: the one to try on a similar matrix.
+    """
 
     def __init__(self, matrix: BlockMatrix, free: Array, stiffness: Array) -> None:
-        self.free, self.scale = free, stiffness[free] ** -0.5
-        indices = np.flatnonzero(free)
-        self.matrix = matrix.tocsr()[indices][:, indices].tocsc()
-        self.matrix.data *= self.scale[self.matrix.indices]
-        self.matrix.data *= np.repeat(self.scale, np.diff(self.matrix.indptr))
-        self.identity = scipy.sparse.identity(len(indices), format="csc")
-        self.shift = LEAST_SHIFT
+        self.matrix, self.free = matrix, free
+        self.scale = np.zeros(free.size)
+        self.scale[free.ravel()] = stiffness[free] ** -0.5
+        self.plan = plan_for(matrix.pattern, free)
+        self.shift, self.next_shift = LEAST_SHIFT, 0.0
+        self._factors: Factors | None = None
+
+    def _shifted(self, shift: float) -> Scaled:
+        return Scaled(self.matrix, self.scale, shift)
+
+    def _is_symmetric(self) -> bool:
+        x, y = _probes(len(self.scale)) * self.scale
+        forth, back = x * (self.matrix @ y), y * (self.matrix @ x)
+        return bool(abs((forth - back).sum()) <= 1e-14 * math.sqrt(forth @ forth) < math.inf)
+
+    def try_definite(self, shift: float = LEAST_SHIFT) -> bool:
+        """Whether a symmetric matrix plus `shift` is positive definite. If so, it is factorised."""
+        self._factors = None  # frees their memory first
+        self.shift, self._factors = shift, self.plan.cholesky(self._shifted(shift))
+        return self._factors is not None
 
     def general(self) -> "Factorisation":
-        """Factorise the matrix as it is."""
-        matrix = self.matrix + self.shift * self.identity
-        # A symmetric ordering fills in far less, but only while the pivots stay on the diagonal.
-        if np.abs(matrix.diagonal()).min() > 0.05:
-            self.factors = splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
-        else:
-            self.factors = splu(matrix)
+        """Factorise the matrix as it is. Raises a RuntimeError if it is singular."""
+        if not (self._is_symmetric() and self.try_definite()):
+            self.shift, self._factors = LEAST_SHIFT, self.plan.lu(self._shifted(LEAST_SHIFT))
         return self
 
     def definite(self, earlier_shift: float) -> "Factorisation":
-        """Factorise the matrix plus about the least multiple of its diagonal that is definite."""
-        while (factors := definite_factors(self.matrix + self.shift * self.identity)) is None:
-            self.shift = max(8 * self.shift, earlier_shift / 8, 1e-9)
-        if self.shift > LEAST_SHIFT:  # a matrix that is only just definite preconditions badly
-            self.shift *= 2
-            factors = definite_factors(self.matrix + self.shift * self.identity)
-        self.factors = factors
+        """Factorise a symmetric matrix plus about the least shift that makes it definite."""
+        if self.try_definite():
+            self.next_shift = earlier_shift / 4
+            return self
+        shift = max(earlier_shift, _FIRST_SHIFT)
+        while not self.try_definite(shift):
+            shift *= 8
+            if shift == math.inf:
+                raise RuntimeError("The matrix is not finite.")
+        lowest = self._lowest_eigenvalue()
+        self.next_shift = max(2 * (shift - lowest), shift / 4)
+        if lowest < shift / 4:  # a matrix that is only just definite preconditions badly
+            self.try_definite(2 * shift)
         return self
+
+    def _lowest_eigenvalue(self) -> float:
+        """An estimate from above for the factorised matrix, by Lanczos' method on its inverse."""
+        assert self._factors is not None
+        x = _probes(len(self.scale))[0].take(self._factors.unknowns)
+        basis, images = np.zeros((2, min(_LANCZOS_STEPS, len(x)), len(x)))
+        for vector, image in zip(basis, images, strict=True):
+            for _ in range(2):  # once is not enough where x lies nearly in their span
+                x = x - (basis @ x) @ basis
+                x /= np.linalg.norm(x) or 1
+            vector[:] = x
+            x = image[:] = self._factors.solve(x)
+        return float(1 / np.linalg.eigvalsh(basis @ images.T)[-1])
 
     def is_indefinite(self) -> bool:
         """After `definite`: whether an eigenvalue is more negative than that of a symmetry."""
-        margin = 1e-8 * self.identity
-        return self.shift > LEAST_SHIFT and definite_factors(self.matrix + margin) is None
+        return self.shift > LEAST_SHIFT and self.plan.cholesky(self._shifted(1e-8)) is None
+
+    def negative_eigenvalues(self, shift: float = LEAST_SHIFT) -> int:
+        """How many a symmetric matrix has, once `shift` is added. It keeps no factors."""
+        if self.plan.cholesky(self._shifted(shift)) is not None:
+            return 0
+        count = self.plan.fronts.negative_eigenvalues(self._shifted(shift))
+        if count is None:
+            raise RuntimeError("A part of the matrix is singular. Count with a larger shift.")
+        return count
+
+    def determinant_sign(self) -> int:
+        """1 or -1, for the matrix that has been factorised."""
+        assert self._factors is not None
+        return self._factors.sign()
 
     def __call__(self, residual: Array) -> Array:
-        steps = np.zeros(self.free.shape)
-        steps[self.free] = self.scale * self.factors.solve(self.scale * residual[self.free])
-        return steps
+        """Solve for one right-hand side ``(n, dim)``, or for several ``(k, n, dim)``."""
+        assert self._factors is not None
+        unknowns, several = self._factors.unknowns, residual.shape[: -self.free.ndim]
+        scale, right = self.scale.take(unknowns), residual.reshape(*several, -1)
+        steps = np.zeros(right.shape)
+        steps.T[unknowns] = (scale * self._factors.solve((scale * right.take(unknowns, -1)).T).T).T
+        return steps.reshape(residual.shape)

@@ -1,29 +1,18 @@
 """The sparsity pattern of a mesh, built once, and sums of cell matrices into it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from gfe_geom.runtime.aliases import Array, Sparse
 from gfe_geom.runtime.jit import kernel
+from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.runtime.threads import in_order
 
 _ROWS_AT_ONCE = 16384
-
-
-@kernel
-def _expand(starts: Array, columns: Array, dim: int, indptr: Array, indices: Array) -> None:
-    """The CSR structure in which each pair of nodes holds a dim × dim block."""
-    place = 0
-    for node in range(len(starts) - 1):
-        for a in range(dim):
-            indptr[node * dim + a] = place
-            for entry in range(starts[node], starts[node + 1]):
-                for b in range(dim):
-                    indices[place] = columns[entry] * dim + b
-                    place += 1
-    indptr[-1] = place
+_LARGE = 1_000_000  # entries, from which a product repays the compilation of its kernel
 
 
 @kernel
@@ -59,26 +48,23 @@ def _add_blocks(
 
 
 @kernel
-def _diagonal_blocks(data: Array, starts: Array, columns: Array, dim: int) -> Array:
-    blocks = np.empty((len(starts) - 1, dim, dim))
-    for node in range(len(blocks)):
-        start, count, slot = starts[node], starts[node + 1] - starts[node], 0
-        while columns[start + slot] != node:
-            slot += 1
-        for a in range(dim):
-            for b in range(dim):
-                blocks[node, a, b] = data[(start * dim + a * count + slot) * dim + b]
-    return blocks
-
-
-@kernel
 def _multiply(data: Array, starts: Array, columns: Array, x: Array, out: Array, first: int) -> None:
     dim = np.uint64(x.shape[1])
     for node in range(first, min(first + _ROWS_AT_ONCE, len(x))):
-        place = np.uint64(starts[node]) * dim * dim
+        begin, end = np.uint64(starts[node]), np.uint64(starts[node + 1])
+        place = begin * dim * dim
+        if dim == 2:  # loops this short would cost more than their arithmetic
+            upper, lower, below, one = 0.0, 0.0, (end - begin) * dim, np.uint64(1)
+            for entry in range(begin, end):
+                p, q = x[np.uint64(columns[entry]), 0], x[np.uint64(columns[entry]), 1]
+                upper += data[place] * p + data[place + one] * q
+                lower += data[place + below] * p + data[place + below + one] * q
+                place += dim
+            out[node, 0], out[node, 1] = upper, lower
+            continue
         for a in range(dim):
             total = 0.0
-            for entry in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
+            for entry in range(begin, end):
                 column = np.uint64(columns[entry])
                 for b in range(dim):
                     total += data[place + b] * x[column, b]
@@ -98,10 +84,18 @@ def add_vectors(total: Array, nodes: Array, offset: int, local: Array) -> None:
 
 
 class Pattern:
-    """Which nodes share a cell, as the `starts` and sorted `columns` of a CSR matrix."""
+    """Which nodes share a cell, as the `starts` and sorted `columns` of a CSR matrix.
 
-    def __init__(self, layouts: Sequence[Sequence[Array]], count: int) -> None:
-        """Each layout has the nodes ``(m, cells)`` of each part of the mesh."""
+    Each layout has the nodes ``(m, cells)`` of each part of the mesh. The `positions` ``(d, n)`` of
+    the nodes only help to order them for a factorisation.
+    """
+
+    def __init__(
+        self, layouts: Sequence[Sequence[Array]], count: int, positions: Array | None = None
+    ) -> None:
+        self.positions = np.empty((0, count)) if positions is None else positions
+        self.plans: dict[bytes, Any] = {}  # see plan.py
+        self._expanded: dict[int, tuple[Array, Array]] = {}
         incidence = []
         for parts in zip(*layouts, strict=True):
             nodes = np.vstack(parts).T
@@ -116,11 +110,37 @@ class Pattern:
         graph.sort_indices()
         self.starts, self.columns = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
 
+    @cached_property
+    def diagonal(self) -> Array:
+        """The place of each node among its own columns."""
+        counts = np.diff(self.starts)
+        rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        return np.flatnonzero(rows == self.columns) - self.starts[:-1]
+
+    def expanded(self, dim: int) -> tuple[Array, Array]:
+        """The CSR structure in which each pair of nodes holds a dim × dim block. Do not edit it."""
+        if dim in self._expanded:
+            return self._expanded[dim]
+        size = len(self.columns) * dim * dim
+        kind = np.int32 if size < 2**31 else np.int64
+        indices = (self.columns[:, None] * kind(dim) + np.arange(dim, dtype=kind)).ravel()
+        indptr = (self.starts * dim).astype(kind)
+        if dim > 1:
+            count = len(indptr) - 1
+            rows = scipy.sparse.csr_matrix(
+                (np.ones(len(indices), bool), indices, indptr), (count, count * dim)
+            )[np.repeat(np.arange(count), dim)]
+            indptr, indices = rows.indptr, rows.indices
+        if size < _LARGE:
+            self._expanded[dim] = indptr, indices
+        return indptr, indices
+
 
 class BlockMatrix:
     """A matrix on a `Pattern` with `dim` unknowns a node. Its `data` is in the order of CSR."""
 
     def __init__(self, pattern: Pattern, dim: int) -> None:
+        self.pattern, self.dim = pattern, dim
         self._structure = pattern.starts, pattern.columns, dim
         self.data = np.zeros(len(pattern.columns) * dim * dim)
         self.shape = ((len(pattern.starts) - 1) * dim,) * 2
@@ -131,10 +151,20 @@ class BlockMatrix:
 
     def diagonal_blocks(self) -> Array:
         """Each node's block with itself, ``(nodes, dim, dim)``."""
-        return _diagonal_blocks(self.data, *self._structure)
+        starts, dim = self.pattern.starts, self.dim
+        rows = np.arange(dim)[:, None] * np.diff(starts) + starts[:-1] * dim + self.pattern.diagonal
+        return self.data.reshape(-1, dim).take(rows.T, axis=0)
+
+    @cached_property
+    def _csr(self) -> Sparse:
+        indptr, indices = self.pattern.expanded(self.dim)
+        return scipy.sparse.csr_matrix((self.data, indices, indptr), shape=self.shape)
 
     def __matmul__(self, vector: Array) -> Array:
-        x = np.ascontiguousarray(vector).reshape(-1, self._structure[2])
+        if len(self.data) < _LARGE:
+            self._csr.data = self.data
+            return (self._csr @ vector.ravel()).reshape(vector.shape)
+        x = np.ascontiguousarray(vector).reshape(-1, self.dim)
         out = np.empty(x.shape)
         in_order(
             range(0, len(x), _ROWS_AT_ONCE),
@@ -145,9 +175,7 @@ class BlockMatrix:
 
     def tocsr(self) -> Sparse:
         """The same as a scipy matrix, which shares the data and owns its structure."""
-        kind = np.int32 if len(self.data) < 2**31 else np.int64
-        indptr, indices = np.empty(self.shape[0] + 1, kind), np.empty(len(self.data), kind)
-        _expand(*self._structure, indptr, indices)
+        indptr, indices = (each.copy() for each in self.pattern.expanded(self.dim))
         matrix = scipy.sparse.csr_matrix((self.data, indices, indptr), shape=self.shape)
         matrix.has_canonical_format = True
         return matrix

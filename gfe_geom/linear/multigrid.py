@@ -5,13 +5,12 @@ packed components, and its hierarchy holds for every iterate.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from gfe_geom.linear.cycle import COARSEST, WIDTH, Cycle
+from gfe_geom.linear.cycle import WIDTH, Cycle
 from gfe_geom.linear.vectors import Vectors
 from gfe_geom.runtime.aliases import Array, Sparse
 from gfe_geom.runtime.jit import kernel
@@ -83,12 +82,3 @@ def _apply(tasks: list[tuple[Cycle, tuple[Array, Array, Array, int]]], residual:
         lambda outcome: _add_to_steps(steps, *outcome),
     )
     return steps
-
-
-@cache
-def load_kernels() -> None:
-    """Compile multigrid ahead of need, so that one small solve fills the cache for large ones."""
-    size = 2 * COARSEST
-    chain = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(size, size), format="csr")
-    places = np.arange(size), np.array([0]), np.ones((1, 1, 1)), 0
-    _apply([(Cycle(chain), places)], np.ones((size, 1)))

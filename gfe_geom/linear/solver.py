@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from gfe_geom.linear.direct import Factorisation
-from gfe_geom.linear.multigrid import Multigrid, load_kernels
+from gfe_geom.linear.multigrid import Multigrid
 from gfe_geom.linear.operator import Action, Operator
 from gfe_geom.linear.vectors import Vectors
 from gfe_geom.runtime.aliases import Array
@@ -32,8 +32,6 @@ class LinearSolver:
         self.direct = choice == "direct" or (choice == "auto" and small)
         self._multigrid: Multigrid | None = None
         self._shift = 0.0
-        if d > 1:
-            load_kernels()
 
     @property
     def needs_surrogate(self) -> bool:
@@ -63,7 +61,7 @@ class LinearSolver:
             if not definite:
                 return factorisation.general()
             factorisation.definite(self._shift)
-            self._shift = factorisation.shift
+            self._shift = factorisation.next_shift
             return factorisation
         if self._multigrid is None:
             assert operator.surrogates is not None

@@ -113,7 +113,8 @@ class Discretisation:
 
     @cached_property
     def pattern(self) -> Pattern:
-        return Pattern([layout.cell_nodes for layout in self.numbering.layouts], self.count)
+        layouts = [layout.cell_nodes for layout in self.numbering.layouts]
+        return Pattern(layouts, self.count, self.nodes)
 
     @property
     def threaded(self) -> bool:
