@@ -81,7 +81,11 @@ def build(recipe: Record) -> Manifold:
     manifold = _constructor(recipe, MANIFOLDS)(equip=metric is not None)
     if metric is not None:
         call = _constructor(metric, METRICS)
-        manifold.equip_with_metric(call.func, **call.keywords)
+        if metric["name"] == "KendallShape":  # its total space makes it
+            total = call.keywords["total_space"].equip_with_group_action("rotations")
+            manifold = total.equip_with_quotient()
+        else:
+            manifold.equip_with_metric(call.func, **call.keywords)
         if "scale" in metric:
             manifold.metric = ScalarProductMetric(manifold, float(metric["scale"]))
     return manifold
@@ -99,6 +103,7 @@ def charge_for(recipe: Record, charge: Callable[[int], None]) -> int:
     """
     entry = _look_up(recipe, MANIFOLDS)
     numbers = [abs(int(n)) for n in recipe["parameters"].values() if isinstance(n, int | float)]
+    numbers += [len(each) for each in recipe["parameters"].values() if isinstance(each, list)]
     inner = sum(charge_for(each, charge) for each in _inner(recipe))
     size = (max(numbers, default=0) + 1) ** entry.axes * (inner or 3)
     charge(8 * size**2 + 2**15)

@@ -11,29 +11,71 @@ from geomstats.geometry.stiefel import StiefelCanonicalMetric
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import EPSILON, Geometry
 from gfe_geom.geometry.differences import Differences, Sample
+from gfe_geom.geometry.matrix_functions import batching
+from gfe_geom.geometry.snapshot import unscaled
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.quiet import no_warnings
 from gfe_geom.runtime.threads import serial_blas
 
+_AT_ONCE = 2**19  # numbers in one argument of a call
+
+
+def _inherits_geodesics(metric: object) -> bool:
+    """Whether the user gave `metric` an inner product later than it got its exp or its log."""
+    layers = [vars(metric), *map(vars, type(metric).__mro__)]
+
+    def depth(*names: str) -> int:
+        return next((k for k, layer in enumerate(layers) if layer.keys() & names), len(layers))
+
+    inner = depth("inner_product", "metric_matrix")
+    theirs = inner < len(layers) and layers[inner].get("__module__", "").startswith("geomstats")
+    return not theirs and inner < max(depth("exp"), depth("log")) and "exp_solver" not in layers[0]
+
 
 class Calls:
+    aligns = False  # whether a point has many rows, of which `align` picks one
+
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
         self.manifold = geometry.manifold
         self.metric = geometry.manifold.metric
-        self.near = 1.0 if type(self.metric) is StiefelCanonicalMetric else 1e-4
+        metric = unscaled(self.metric)
+        iterates = type(metric) is StiefelCanonicalMetric or getattr(metric, "integrates", False)
+        self.near = 1.0 if iterates else 1e-4
         self.noise = EPSILON  # the relative error of exp and log, once the geometry has measured it
+        self.inherits_geodesics = _inherits_geodesics(metric)
 
     def unchecked(self, function: Callable[..., Array], *rows: Array) -> Array:
         """`function` of packed rows ``(k, A)``, with the result as geomstats gives it.
 
         It loops over small matrices, on which a threaded BLAS is ten times slower.
         """
-        with serial_blas(), np.errstate(all="ignore"), no_warnings():
+        with serial_blas(), np.errstate(all="ignore"), no_warnings(), batching:
             return np.asarray(function(*(np.array(self.geometry.unpack(row)) for row in rows)))
 
-    def _call(self, name: str, function: Callable[..., Array], *arrays: Array) -> Array:
+    def call(self, name: str, function: Callable[..., Array], *arrays: Array) -> Array:
+        """`function` of packed arrays, in pieces that bound the memory."""
         arrays = tuple(np.broadcast_arrays(*arrays))
+        if arrays[0].size <= _AT_ONCE or arrays[0].ndim == 1:
+            return self._call(name, function, *arrays)
+        if len(arrays[0]) == 1:
+            try:
+                return self.call(name, function, *(array[0] for array in arrays))[None]
+            except PointError as error:
+                error.index = 0
+                raise
+        pieces, count = [], max(1, _AT_ONCE // arrays[0][0].size)
+        for start in range(0, len(arrays[0]), count):
+            try:
+                pieces.append(
+                    self.call(name, function, *(a[start : start + count] for a in arrays))
+                )
+            except PointError as error:
+                error.index += start
+                raise
+        return np.concatenate(pieces)
+
+    def _call(self, name: str, function: Callable[..., Array], *arrays: Array) -> Array:
         leading = arrays[0].shape[:-1]
         rows = [array.reshape(-1, array.shape[-1]) for array in arrays]
         count = len(rows[0])
@@ -74,13 +116,25 @@ class Calls:
         return low
 
     def exp(self, points: Array, vectors: Array) -> Array:
-        return self._call("exp", self.metric.exp, vectors, points)
+        return self.call("exp", self.metric.exp, vectors, points)
 
     def inner(self, points: Array, a: Array, b: Array) -> Array:
-        return self._call("inner_product", self.metric.inner_product, a, b, points)
+        return self.call("inner_product", self.metric.inner_product, a, b, points)
 
     def to_tangent(self, points: Array, vectors: Array) -> Array:
-        return self._call("to_tangent", self.manifold.to_tangent, vectors, points)
+        return self.call("to_tangent", self.manifold.to_tangent, vectors, points)
+
+    def their_log(self, points: Array, targets: Array) -> Array:
+        return self.call("log", self.metric.log, targets, points)
+
+    def align(self, points: Array, bases: Array) -> Array:
+        """The rows that name `points` and lie nearest to `bases`."""
+        return points
+
+    def gap(self, a: Array, b: Array) -> Array:
+        """How far two rows are from naming one point, as those either side of a seam may."""
+        a, b = (self.exp(rows, np.zeros_like(rows)) for rows in (a, b))
+        return np.abs(self.align(a, b) - b).max(axis=-1)
 
     def tidy(self, points: Array) -> Array:
         """Remove rounding errors by the manifold's projection, where it does no more than that."""
@@ -100,14 +154,22 @@ class Calls:
     def log(self, points: Array, targets: Array) -> Array:
         """The log, which for near points comes from inverting exp.
 
-        geomstats' own log takes some near pairs of rotations for antipodes. On Stiefel manifolds
-        it is an iteration that stops at 1e-8, and may fail at any distance, so there most points
-        count as near.
+        geomstats' own log takes some near pairs of rotations for antipodes, so where it raises,
+        more pairs count as near. So do most pairs where it is an iteration that stops early, as on
+        Stiefel manifolds, or solves a differential equation.
         """
-        points, targets = np.broadcast_arrays(points, targets)
-        size = np.abs(points).max(axis=-1)
-        done = np.abs(targets - points).max(axis=-1) <= self.near * size
-        logs = np.zeros(points.shape)
+        points, targets = np.broadcast_arrays(points, self.align(targets, points))
+        apart = np.abs(targets - points).max(axis=-1) / (np.abs(points).max(axis=-1) + 1e-300)
+        try:
+            return self._log(points, targets, apart <= self.near)
+        except PointError:
+            if not ((apart > self.near) & (apart <= 0.5)).any():
+                raise
+        return self._log(points, targets, apart <= 0.5)
+
+    def _log(self, points: Array, targets: Array, done: Array) -> Array:
+        """By inverting exp where `done` allows it and it succeeds, and else geomstats' own."""
+        size, logs = np.abs(points).max(axis=-1), np.zeros(points.shape)
         if done.any():
             try:
                 logs[done], miss = self._invert_exp(points[done], targets[done])
@@ -116,7 +178,7 @@ class Calls:
                 done[...] = False
         if not done.all():
             try:
-                logs[~done] = self._call("log", self.metric.log, targets[~done], points[~done])
+                logs[~done] = self.their_log(points[~done], targets[~done])
             except PointError as error:
                 error.index = int(np.nonzero(~done)[0][error.index])
                 raise

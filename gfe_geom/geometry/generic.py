@@ -12,6 +12,8 @@ from gfe_geom.geometry.calls import Calls
 from gfe_geom.geometry.generic_metric import TaylorMetric
 from gfe_geom.geometry.generic_tangents import PROBE, GenericTangents
 from gfe_geom.geometry.generic_two_point import DifferencedTwoPoint
+from gfe_geom.geometry.quotients import QuotientCalls, has_representatives
+from gfe_geom.geometry.repairs import repaired
 from gfe_geom.geometry.two_point import Anchors, TwoPoint, TwoPointGeometry
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
 
@@ -23,27 +25,44 @@ _NOWHERE_POSITIVE = (
 )
 
 
+def _is_complex(manifold: Manifold) -> bool:
+    parts = [*getattr(manifold, "factors", ()), getattr(manifold, "base_manifold", None)]
+    return isinstance(manifold, ComplexManifold) or any(p and _is_complex(p) for p in parts)
+
+
 class GenericGeometry(TwoPointGeometry):
     """Derivatives come from finite differences in normal coordinates."""
 
     path = "generic"
 
     def __init__(self, manifold: Manifold) -> None:
-        super().__init__(manifold)
+        super().__init__(manifold := repaired(manifold))
         if getattr(manifold.metric, "signature", (0, 0))[1]:
             raise ValueError(
                 f"{type(manifold.metric).__name__} is not positive definite, so it defines no "
                 "distance to interpolate with."
             )
-        self.is_complex = isinstance(manifold, ComplexManifold)
+        self.is_complex = _is_complex(manifold)
         if type(manifold.metric) in _NOWHERE_POSITIVE:
             self.curvature_bound = 0.0
-        self.calls = Calls(self)
+        self.calls = (QuotientCalls if has_representatives(manifold) else Calls)(self)
         self._calibrated = False
-        if self.is_complex:  # geomstats counts real dimensions for some and complex ones for others
-            point = self.pack(np.reshape(manifold.random_point(), (1, *self.shape)))
-            spanning = self.calls.to_tangent(point, np.eye(self.size))
-            self.dim = int(np.linalg.matrix_rank(spanning, tol=1e-8))
+        # geomstats counts real dimensions for some complex manifolds and complex ones for others,
+        # and gives a quotient the dimension of its total space.
+        if self.is_complex or self.calls.aligns:
+            spanning = self.calls.to_tangent(self._any_point(), np.eye(self.size))
+            self.dim = int(np.linalg.matrix_rank(spanning, tol=1e-6))
+        if not self.dim:
+            raise ValueError(f"This {type(manifold).__name__} has the dimension zero.")
+
+    def _any_point(self) -> Array:
+        """A point in general position, ``(1, A)``. The user's random numbers are left alone."""
+        state = np.random.get_state()
+        try:
+            np.random.seed(0)
+            return self.pack(np.reshape(self.manifold.random_point(), (1, *self.shape)))
+        finally:
+            np.random.set_state(state)
 
     def contains(self, points: Array) -> Array:
         # Some manifolds use the tolerance as slack and others as a margin, so try both ends.
@@ -65,15 +84,15 @@ class GenericGeometry(TwoPointGeometry):
 
     def _calibrate(self, tangents: GenericTangents) -> None:
         """Measure how well log inverts exp. That sets the steps of the differences."""
-        probes = np.resize(PROBE, (4, self.dim))
-        probes /= np.linalg.norm(probes, axis=1, keepdims=True)
         try:
-            step = 0.1 * tangents.lengths
-            logs = self.calls.log(tangents.points[:, None], tangents.chart(probes, step, None))
+            probes = np.resize(PROBE, (4, tangents.directions.shape[1]))
+            probes /= np.linalg.norm(probes, axis=1, keepdims=True)
+            points = tangents.points[:, None]
+            vectors = 0.1 * tangents.lengths[:, None, None] * probes @ tangents.directions
+            miss = self.calls.log(points, self.calls.exp(points, vectors)) - vectors
         except PointError as error:
             raise ValueError(f"This manifold cannot be used: {error}.") from error
-        miss = logs @ tangents.coframes.mT / step[:, None, None] - probes
-        error_rate = 0.1 * float(np.abs(miss).max())
+        error_rate = float((tangents.norms(miss) / tangents.lengths[:, None]).max())
         if error_rate > 1e-5:
             raise ValueError(
                 f"geomstats' log of {type(self.manifold.metric).__name__} inverts its exp only to "
@@ -82,6 +101,7 @@ class GenericGeometry(TwoPointGeometry):
             )
         self.calls.noise = 4.0 ** np.ceil(np.log2(max(error_rate, EPSILON)) / 2)
         self.noise = self.calls.noise ** (2 / 3)
+        tangents.check_metric()
         self._calibrated = True
 
     def two_point(self, points: Array, anchors: Anchors) -> TwoPoint:

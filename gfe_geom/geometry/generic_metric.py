@@ -7,7 +7,7 @@ import numpy as np
 
 from gfe_geom.geometry.base import Geometry, Metric, dot
 from gfe_geom.geometry.differences import Differences, Sample
-from gfe_geom.geometry.generic_tangents import GenericTangents
+from gfe_geom.geometry.generic_tangents import FEW, GenericTangents
 from gfe_geom.geometry.generic_two_point import refuse_seams
 from gfe_geom.geometry.taylor import Expansion, contract
 from gfe_geom.runtime.aliases import Array, Traced
@@ -53,6 +53,11 @@ class TaylorMetric(Metric):
         return in_s - np.einsum("nabc,ncxy->nabxy", self._first, self._t_second)
 
     def inner(self, a: Traced, b: Traced) -> Traced:
+        if self.geometry.dim > FEW and not self.derivatives and type(a) is type(b) is np.ndarray:
+            calls, lanes = self.tangents.calls, self.expansion.lanes
+            points = self.tangents.points.reshape(*lanes, -1)
+            a, b = (calls.to_tangent(points, np.moveaxis(each, 0, -1)) for each in (a, b))
+            return calls.inner(points, a, b)
         a, b = self.expansion.coordinates(a), self.expansion.coordinates(b)
         if not self.derivatives:
             return dot(a, b)

@@ -3,12 +3,15 @@
 import numpy as np
 
 from gfe_geom.exceptions import PointError
-from gfe_geom.geometry.base import Tangents, left_inverse
+from gfe_geom.geometry.base import OFF_MANIFOLD, Tangents, left_inverse
 from gfe_geom.geometry.calls import Calls
+from gfe_geom.geometry.shooting import shoot
+from gfe_geom.geometry.snapshot import unscaled
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
 
 PROBE = np.sin(np.arange(1.0, 1025.0) ** 2)  # a direction with no symmetry
+FEW = 24  # up to this dimension, frames are cheap
 
 
 class GenericTangents(Tangents):
@@ -25,13 +28,35 @@ class GenericTangents(Tangents):
         """They vanish on the manifold's own normals, which keeps the two-point function tame."""
         return left_inverse(self.frames) @ self._projector.mT
 
-    def _frames(self) -> Array:
-        basis = np.linalg.svd(self._projector)[2][:, : self.geometry.dim]
+    def _orthonormal(self, spanning: Array, count: int) -> Array:
+        _, sizes, basis = np.linalg.svd(spanning, full_matrices=False)
+        if self.calls.aligns and count < sizes.shape[1]:
+            _refuse(sizes[:, count] > 1e-4, "one is a singular point of the quotient")
+        basis = basis[:, :count]
         gram = self.calls.inner(self.points[:, None, None], basis[:, None], basis[:, :, None])
         values, vectors = np.linalg.eigh(gram)
         if (values[:, 0] <= 0).any():
             raise PointError(values[:, 0].argmin(), "the metric is not positive definite")
         return (vectors / np.sqrt(values)[:, None]).mT @ basis
+
+    def _frames(self) -> Array:
+        return self._orthonormal(self._projector, self.geometry.dim)
+
+    @cached_property
+    def directions(self) -> Array:
+        """Orthonormal vectors with which to probe the manifold: a frame, if that is cheap."""
+        if self.geometry.dim <= FEW:
+            return self.frames
+        vectors = np.random.default_rng(0).normal(size=(4, self.geometry.size))
+        return self._orthonormal(self.calls.to_tangent(self.points[:, None], vectors), 4)
+
+    def norms(self, vectors: Array, rows: Array | slice = slice(None)) -> Array:
+        """The lengths of the tangential parts of vectors ``(..., k, K, A)`` at some points."""
+        if self.geometry.dim <= FEW:
+            return np.linalg.norm(vectors @ self.coframes[rows].mT, axis=-1)
+        points = self.points[rows, None]
+        vectors = self.calls.to_tangent(points, vectors)
+        return np.sqrt(np.abs(self.calls.inner(points, vectors, vectors)))
 
     @cached_property
     def _bending(self) -> tuple[Array, bool]:
@@ -39,9 +64,9 @@ class GenericTangents(Tangents):
 
         Of two opposite directions the straighter counts, since the other may cross a chart's seam.
         """
-        dim = self.geometry.dim
+        dim = self.directions.shape[1]
         oblique = np.resize(PROBE, dim) / np.linalg.norm(np.resize(PROBE, dim))
-        directions = np.vstack([np.eye(dim), oblique]) @ self.frames
+        directions = np.vstack([np.eye(dim), oblique]) @ self.directions
         speeds = np.linalg.norm(directions, axis=2).max(axis=1)
         lengths = np.maximum(np.abs(self.points).max(axis=1), 1) / speeds
         lengths = 2.0 ** np.round(np.log2(lengths))
@@ -52,9 +77,9 @@ class GenericTangents(Tangents):
             starts = np.broadcast_to(self.points[todo, None], vectors.shape)
             try:
                 miss = self.calls.exp(starts, vectors) - starts - vectors
-                along = miss @ self.coframes[todo].mT
+                along = self.norms(miss, todo)
                 across = np.linalg.norm(miss, axis=3) / speeds[todo, None]
-                bend = np.maximum(np.linalg.norm(along, axis=3), across).min(axis=0) / half
+                bend = np.maximum(along, across).min(axis=0) / half
                 bend = bend.max(axis=1)
             except PointError:
                 bend = np.ones(len(todo))
@@ -77,20 +102,87 @@ class GenericTangents(Tangents):
     def exp(self, steps: Array) -> Array:
         # On the Poincaré ball and half-space, geomstats' exp ignores vectors below 1e-8.
         vectors, tiny = self.vectors(steps), np.linalg.norm(steps, axis=1) < 1e-6 * self.lengths
+        return self.follow(vectors, tiny)
+
+    def follow(self, vectors: Array, tiny: Array) -> Array:
+        """Like `exp`, for packed vectors, of which the `tiny` ones are simply added."""
         ends = self.calls.exp(self.points, vectors * ~tiny[:, None]) + vectors * tiny[:, None]
         ends = self.calls.tidy(ends)
-        inside = self.geometry.contains(ends)
-        if not inside.all():
-            raise PointError(inside.argmin(), "a geodesic leaves the manifold")
+        _refuse(~self.geometry.contains(ends), "a geodesic leaves the manifold")
         return ends
 
     def log(self, targets: Array) -> Array:
-        return self.steps(self.calls.log(self.points, targets))
+        """At the cut locus geomstats' log may be zero, too short or an error, so it is checked."""
+        calls, points = self.calls, self.points
+        if self.geometry.curvature_bound == 0:
+            return self.steps(calls.log(points, targets))
+        size = np.maximum(np.abs(points), np.abs(targets)).max(axis=1)
+        try:
+            steps = self.steps(calls.log(points, targets))
+            misses = calls.gap(calls.exp(points, self.vectors(steps)), targets) / size
+        except PointError:
+            steps, misses = np.zeros((len(points), self.geometry.dim)), np.full(len(points), np.inf)
+        rows = np.nonzero(misses > 4 * OFF_MANIFOLD + 1e3 * calls.noise)[0]
+        if len(rows):
+            try:
+                found, left = GenericTangents(calls, points[rows]).log_from_beside(targets[rows])
+            except PointError as error:
+                error.index = int(rows[error.index])
+                raise
+            better = left / size[rows] < misses[rows]
+            steps[rows[better]], misses[rows[better]] = found[better], (left / size[rows])[better]
+        _refuse(misses > 1e-3, "geomstats' log failed to find a geodesic to a given point")
+        return steps
+
+    def log_from_beside(self, targets: Array) -> tuple[Array, Array]:
+        """Steps to `targets`, corrected from those to points either side, and how far they miss."""
+        calls, there = self.calls, GenericTangents(self.calls, targets)
+        direction = np.resize(PROBE, self.geometry.dim)
+        aside = 0.02 * there.lengths[:, None] * direction / np.linalg.norm(direction)
+        goal = calls.exp(targets, np.zeros_like(targets))[:, None]
+
+        def miss(steps: Array) -> Array:
+            return calls.align(calls.exp(self.points[:, None], steps @ self.frames), goal) - goal
+
+        starts = (self.steps(calls.log(self.points, there.exp(way * aside))) for way in (1, -1))
+        (one, left), (other, rest) = (shoot(miss, start, self.lengths) for start in starts)
+        arrived = rest <= left + 1e-9 * np.abs(targets).max(axis=1)
+        shorter = np.linalg.norm(other, axis=1) < np.linalg.norm(one, axis=1)
+        take = arrived & (shorter | (left > 1e3 * rest + 1e-9 * np.abs(targets).max(axis=1)))
+        return np.where(take[:, None], other, one), np.where(take, rest, left)
 
     def chart(self, offsets: Array, step: Array, shift: Array | None) -> Array:
-        """Points ``(N, K, A)`` of the normal chart, as a sample for `Differences`."""
+        """Points ``(N, K, A)`` of the normal chart, as a sample for `Differences`.
+
+        On a quotient a shift moves horizontally, so that gradients are horizontal off centre too.
+        """
         s = step[:, None, None] * offsets + (0 if shift is None else shift[:, None])
-        return self.calls.exp(self.points[:, None], s @ self.frames)
+        points = self.calls.exp(self.points[:, None], s @ self.frames)
+        if shift is None or not self.calls.aligns:
+            return points
+        return self.calls.align(points, self.chart(offsets, step, None))
+
+    def check_metric(self) -> None:
+        """Raise unless exp follows the geodesics of the inner product.
+
+        It does so if and only if Gauss's lemma holds: with q = exp v, a change w of v moves q by a
+        vector whose product with the geodesic's velocity is ⟨v, w⟩.
+        """
+        calls, points, count = self.calls, self.points[:, None, None], self.directions.shape[1]
+        units = np.resize(PROBE, (3, count + 1))[:, 1:]
+        units /= np.linalg.norm(units, axis=1, keepdims=True)
+        lengths, h = self.lengths[:, None, None], 0.1 * max(calls.noise, 1e-12) ** (1 / 3)
+        v, w = (0.1 * lengths * units @ self.directions)[:, :, None], lengths * self.directions
+        ends = calls.exp(points, v)
+        ahead, behind = (calls.log(ends, calls.exp(points, v + t * w[:, None])) for t in (h, -h))
+        moved = calls.inner(ends, -calls.log(ends, points), (ahead - behind) / (2 * h))
+        defect = np.abs(moved - calls.inner(points, v, w[:, None])) / (0.1 * lengths**2)
+        if defect.max() > 1e-5 + 1e3 * calls.noise ** (2 / 3):
+            raise ValueError(
+                f"The exp and log of {type(unscaled(calls.metric)).__name__} do not follow the "
+                f"geodesics of its inner_product: Gauss's lemma fails by {defect.max():.0e}. A "
+                "metric that changes inner_product needs an exp and a log of its own."
+            )
 
     def check_cells(self, cells: Array) -> None:
         """Geodesics between nodal values must stay shortest a little beyond their ends.
@@ -100,6 +192,9 @@ class GenericTangents(Tangents):
         """
         values, calls = self.points[cells], self.calls
         starts, ends = values[:, :, None], values[:, None]
+        if calls.inherits_geodesics:
+            GenericTangents(calls, self.points[np.unique(cells)]).check_metric()
+        ends = calls.align(ends, starts)
         logs = calls.log(starts, ends)
         squares = calls.inner(starts, logs, logs)
         lengths = self.lengths[cells].min(axis=1)[:, None, None]
@@ -108,7 +203,7 @@ class GenericTangents(Tangents):
         lost = miss > 0.5 * np.abs(ends - starts).max(axis=3) + 1e-5 * np.abs(ends).max(axis=3)
         lost &= squares <= slack
         if lost.any():
-            lost &= ~self._same_point(starts, ends)
+            lost &= calls.gap(starts, ends) > 1e-5 * (1 + np.abs(starts).max(axis=-1))
         _refuse(lost, "geomstats' log failed to find a geodesic between two of them")
         overshoot = calls.log(starts, calls.exp(starts, 1.0001 * logs)) - 1.0001 * logs
         cut = calls.inner(starts, overshoot, overshoot) > 1e-2 * squares + slack
@@ -117,11 +212,6 @@ class GenericTangents(Tangents):
         seen = calls.inner(starts[:, :, None], gaps, gaps)
         winding = seen > 3.999 * squares[:, None] + slack[..., None]
         _refuse(winding, "they wind round the manifold, or spread over too much of it")
-
-    def _same_point(self, a: Array, b: Array) -> Array:
-        """Whether two rows name one point, as the two sides of a chart's seam do."""
-        a, b = (self.calls.exp(rows, np.zeros_like(rows)) for rows in (a, b))
-        return np.abs(a - b).max(axis=-1) <= 1e-5 * (1 + np.abs(a).max(axis=-1))
 
 
 def _refuse(bad: Array, reason: str) -> None:

@@ -88,5 +88,8 @@ class DifferencedTwoPoint(TwoPoint):
         second, third = self._chart.hessian_along(self._chart.on_axes(slopes))
         refuse_seams(second, self.tangents.frames, self.anchors.lengths)
         total = np.einsum("nkA,nAxy->nkxy", g, second)
+        if self.calls.aligns:  # the horizontal frame turns, so its derivative is not symmetric
+            units = np.broadcast_to(np.eye(self.n), (len(g), self.n, self.n))
+            total[:, 1:] = np.einsum("nkA,nxyA->nkxy", g[:, 1:], self.bend(units))
         total[:, 0] += np.einsum("nkA,nkAxy->nxy", g[:, 1:], third)
         return total

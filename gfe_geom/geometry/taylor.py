@@ -12,6 +12,7 @@ from autograd.tracer import getval
 from gfe_geom.geometry.base import Geometry, dot
 from gfe_geom.geometry.differences import Differences
 from gfe_geom.runtime.aliases import Array, Traced
+from gfe_geom.runtime.lazy import cached_property
 
 
 def contract(tensor: Traced, vector: Traced) -> Traced:
@@ -27,8 +28,15 @@ class Expansion:
         centre = np.asarray(getval(value))
         self.lanes = centre.shape[1:]
         self.tangents = geometry.at(np.ascontiguousarray(centre.reshape(len(centre), -1).T))
-        self._coframes = self.in_form(self.tangents.coframes)
-        self.t = self.coordinates((value - centre)[:, None])
+        self._offset = (value - centre)[:, None]
+
+    @cached_property
+    def _coframes(self) -> Array:
+        return self.in_form(self.tangents.coframes)
+
+    @cached_property
+    def t(self) -> Traced:
+        return self.coordinates(self._offset)
 
     def in_form(self, array: Array) -> Array:
         """``(N, a, …, z)`` to ``(z, …, a, 1, G, L)``, so that derivatives come first."""

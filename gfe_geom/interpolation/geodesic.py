@@ -7,10 +7,15 @@ The value and gradient are defined by the constraints
 whose derivative in y is block triangular, with -K = Σ φᵢ ∂ₛℓᵢ on the diagonal.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
+
 import numpy as np
 
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import Tangents
+from gfe_geom.geometry.generic_mean import mean_without_frames
+from gfe_geom.geometry.generic_tangents import FEW, GenericTangents
 from gfe_geom.geometry.two_point import Anchors, TwoPointGeometry
 from gfe_geom.interpolation.base import (
     NO_MINIMUM,
@@ -135,6 +140,22 @@ class GeodesicJet(Jet):
         return to_lanes(_least_eigenvalue(self.matrix), self.lanes)
 
 
+class FramelessJet(Jet):
+    """Only the field, whose gradient Σ ∂ₖφᵢ ℓᵢ holds on a geodesic. The rest needs `framed`."""
+
+    def __init__(self, field: Array, framed: Callable[[], Jet]) -> None:
+        self.field, self.framed = field, framed
+
+    def add_chart_second(self, flux: Array, hessian: Array) -> None:
+        self.framed().add_chart_second(flux, hessian)
+
+    def add_second(self, flux: Array, hessian: Array) -> NodalSecond | None:
+        return self.framed().add_second(flux, hessian)
+
+    def conditioning(self) -> Array:
+        return self.framed().conditioning()
+
+
 class GeodesicRule(Rule):
     geometry: TwoPointGeometry
 
@@ -147,8 +168,17 @@ class GeodesicRule(Rule):
 
     def interpolate(self, nodal: Tangents, shapes: Shapes, need: Need) -> Jet:
         nodes = to_points(shapes.group_nodes())
-        anchors = Anchors(
-            nodal.points[nodes], nodal.frames[nodes], nodal.lengths[nodes].min(axis=1)
-        )
-        lanes = shapes.nodes.shape[-1]
-        return GeodesicJet(self.geometry, to_points(shapes.both()), anchors, lanes, need)
+        values, lengths = nodal.points[nodes], nodal.lengths[nodes].min(axis=1)
+        weights, lanes = to_points(shapes.both()), shapes.nodes.shape[-1]
+
+        def framed() -> Jet:
+            anchors = Anchors(values, nodal.frames[nodes], lengths)
+            return GeodesicJet(self.geometry, weights, anchors, lanes, need)
+
+        enough = need <= (Need.GRADIENT if nodes.shape[1] == 2 else Need.VALUE)
+        if enough and isinstance(nodal, GenericTangents) and self.geometry.dim > FEW:
+            with suppress(PointError):  # Newton's method may yet succeed
+                if found := mean_without_frames(nodal.calls, weights[:, :, 0], values, lengths):
+                    field = np.hstack([found[0][:, None], weights[:, :, 1:].mT @ found[1]])
+                    return FramelessJet(to_lanes(field, lanes), framed)
+        return framed()

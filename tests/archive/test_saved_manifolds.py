@@ -15,6 +15,7 @@ from geomstats.geometry.invariant_metric import InvariantMetric
 from geomstats.geometry.landmarks import Landmarks
 from geomstats.geometry.matrices import Matrices, MatricesDiagMetric
 from geomstats.geometry.nfold_manifold import NFoldManifold, NFoldMetric
+from geomstats.geometry.pre_shape import PreShapeSpace
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.rank_k_psd_matrices import PSDBuresWassersteinMetric, RankKPSDMatrices
 from geomstats.geometry.special_euclidean import SpecialEuclidean
@@ -36,11 +37,13 @@ def by_default():
     arguments = {"n": 3, "m": 2, "p": 2, "k": 2, "dim": 2, "n_disks": 2}
     arguments |= {"k_landmarks": 3, "ambient_dim": 2, "n_copies": 2, "factors": [Euclidean(1)] * 2}
     arguments |= {"base_manifold": Hypersphere(2), "ambient_manifold": Euclidean(2)}
+    arguments |= {"domain": np.array([1.0, 2, 4])}
     for kind, parameters, _ in MANIFOLDS.values():
         yield kind(**{name: arguments[name] for name in parameters if name in arguments})
 
 
 def with_other_metrics():
+    yield PreShapeSpace(3, 2).equip_with_group_action("rotations").equip_with_quotient()
     yield RankKPSDMatrices(3, 2).equip_with_metric(PSDBuresWassersteinMetric)
     for metric in ("SPDBuresWasserstein", "SPDEuclidean", "SPDLogEuclidean", "LieCholesky"):
         yield spd.SPDMatrices(2).equip_with_metric(getattr(spd, f"{metric}Metric"))
