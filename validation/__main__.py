@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 from skfem import MeshQuad, MeshTri
 
 import gfe_geom as gfe
-from validation import oracles, problems
+from validation import oracles, problems, surfaces
 
 ODE = "ODE"
 FORMULA = "Closed form"
@@ -97,8 +97,15 @@ def nematics_and_smoothing():
     row("Tensors: least eigenvalue at 10,000 points", least, "positive", "Definiteness", ".3f")
 
 
+def conformal_maps():
+    for order in (1, 2):
+        for level in (2, 3, 4):
+            name = f"Order {order}, {8 * 4**level} triangles: energy"
+            row(name, surfaces.conformal_map(level, order).energy, 4 * np.pi, "4π")
+
+
 if __name__ == "__main__":
-    for table in (rods, shells, magnets, nematics_and_smoothing):
+    for table in (rods, shells, magnets, nematics_and_smoothing, conformal_maps):
         print("| Quantity | Computed | Reference | Source |\n|---|---|---|---|")
         table()
         print()

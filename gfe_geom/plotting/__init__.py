@@ -35,7 +35,7 @@ def plot(
     thing : GFEFunction, TestFunction, Result or ConvergenceError
         Of the last two the history is drawn; their function is ``thing.u``.
     ax : matplotlib Axes, optional
-        By default a new figure. Volumes, cells, and rods and shells in space need
+        By default a new figure. Volumes, cells, and whatever lies in space need
         ``projection="3d"``. Arrows, segments, frames and ellipses on other domains take both kinds.
     cell : int, optional
         Draw the image of this cell on S², with the test function along it if `thing` is one.

@@ -87,19 +87,23 @@ class Rod(Body):
     def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
         super().prepare(canvas, frames, colorbar)
         start, end = self.links.T
-        lengthwise = sum(
-            np.abs(np.einsum("kma,ka->km", directors[start], x[end] - x[start])).sum(axis=0)
+        lengthwise: Any = sum(
+            np.abs(np.einsum("kma,ka->km", directors[start], x[end] - x[start]))
             for x, directors, *_ in frames
         )
-        self.across = np.delete(np.arange(np.size(lengthwise)), np.argmax(lengthwise))
+        # The members of a network need not agree on which director runs along them.
+        member = self.skin.cells[start] * self.space.grid.embedded
+        along = np.array([np.bincount(member, each) for each in lengthwise.T]).argmax(axis=0)
+        others = np.arange(lengthwise.shape[1] - 1)
+        self.across = others + (others >= along[member, None])
 
     def faces(self, x: Array, directors: Array) -> tuple[Array, Array]:
-        if len(self.across) == 2:
+        if self.across.shape[1] == 2:
             corners = np.array([[1, -1], [1, 1], [-1, 1], [-1, -1], [1, -1]])
-            rings = x[:, None] + 0.17 * self.size * corners @ directors[:, self.across]
-            faces = quadrilaterals(rings[self.links]).reshape(-1, 4, 3)
-            sides = 0.5 + 0.5 * DIRECTORS[np.tile(self.across, 2)]
-            return faces, np.tile(sides, (len(self.links), 1))
+            across = directors[self.links[:, :, None], self.across[:, None]]
+            rings = x[self.links][:, :, None] + 0.17 * self.size * corners @ across
+            sides = 0.5 + 0.5 * DIRECTORS[np.tile(self.across, 2).ravel()]
+            return quadrilaterals(rings).reshape(-1, 4, 3), sides
         ends = x[self.links]
         tangents = ends[:, 1] - ends[:, 0]
         first = np.cross(tangents, np.eye(3)[2 - np.abs(tangents[:, ::-1]).argmin(axis=1)])

@@ -65,7 +65,7 @@ def _own_view(target: Target, d: int) -> type[View] | None:
 
 def _plain_view(source: Source, d: int) -> type[View]:
     shape = source.target.shape
-    if d == 1:
+    if d == 1 and not source.space.grid.embedded:
         return Graphs
     if any(leaf.is_complex for leaf in source.target.leaves):
         return Magnitudes if source.is_test else PrincipalComponent

@@ -11,6 +11,7 @@ from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.elements import facet_vertices
 from gfe_geom.spaces.grid import Grid
+from gfe_geom.spaces.topology import row_keys
 
 
 def subdivisions(space: Discretisation, pieces: int) -> int:
@@ -78,12 +79,17 @@ def _clustered(space: Discretisation, pieces: int) -> tuple[Sites, Array]:
     used[triangles] = True
     vertices, side = np.nonzero(used)[0], int(np.sqrt(pieces))
     scaled = x[:, vertices] - x[:, vertices].min(axis=1, keepdims=True)
-    scaled *= side / scaled.max(axis=1, keepdims=True)
+    if space.grid.embedded:
+        scaled *= side / np.sqrt(2 * sum(basis.dx.sum() for basis in space.bases))
+    else:
+        scaled *= side / scaled.max(axis=1, keepdims=True)
     centres = np.rint(scaled)
-    boxes = (centres[0] * (side + 1) + centres[1]).astype(int)
+    boxes = row_keys(centres.T.astype(int))
+    if space.grid.embedded:  # most boxes in space are empty
+        boxes = np.unique(boxes, return_inverse=True)[1]
     # A box is represented by its most central vertex, on the boundary if it has one there.
     cost = ((scaled - centres) ** 2).sum(axis=0) - np.isin(vertices, space.boundary_nodes())
-    least = np.full((side + 1) ** 2, np.inf)
+    least = np.full(boxes.max() + 1, np.inf)
     np.minimum.at(least, boxes, cost)
     best, chosen, merged = cost == least[boxes], np.zeros(len(least), int), np.zeros(len(used), int)
     chosen[boxes[best]] = vertices[best]
@@ -115,6 +121,11 @@ def wires(space: Discretisation) -> tuple[Sites, Array]:
         sites, intervals = runs(space, 2000)
         return sites, links(intervals)
     if grid.count > {2: 1200, 3: 200}[grid.dim]:
+        if grid.embedded:
+            sites, triangles = _clustered(space, 1200)
+            return sites, np.unique(
+                np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0
+            )
         return _coordinate_lines(Domain(grid))
     steps = subdivisions(space, 20_000)
     pieces = []
@@ -147,7 +158,10 @@ def _coordinate_lines(domain: Domain) -> tuple[Sites, Array]:
 
 
 def runs(space: Discretisation, pieces: int) -> tuple[Sites, list[Array]]:
-    """Sites on a one-dimensional mesh, and their indices from left to right on each interval."""
+    """Sites on a one-dimensional mesh, and their indices from left to right on each interval.
+
+    On a curve in the plane or in space, each cell is an interval.
+    """
     steps = subdivisions(space, pieces)
     sites = Sites.join(
         [
@@ -157,6 +171,8 @@ def runs(space: Discretisation, pieces: int) -> tuple[Sites, list[Array]]:
     )
     x = sites.x[:, 0]
     rows = np.arange(len(sites)).reshape(-1, steps + 1)
+    if space.grid.embedded:
+        return sites, list(rows)
     rows = np.where(x[rows[:, :1]] < x[rows[:, -1:]], rows, rows[:, ::-1])
     rows = rows[np.argsort(x[rows[:, 0]])]
     gaps = x[rows[1:, 0]] - x[rows[:-1, -1]] > 1e-9 * np.ptp(x)

@@ -30,7 +30,7 @@ class Disk(View):
         super().__init__(source, glyphs)
         self.dims, d = (source.manifold.dim,), self.space.grid.dim
         self.layers = [(*wires(self.space), BLUE, 2.2 if d == 1 else 0.6)]
-        if d == 2:
+        if d == 2 and any(mask.any() for mask in self.space.grid.boundary):
             self.layers.append((*outline(self.space.grid), INK, 1.5))
 
     def read(self, source: Source) -> Frame:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gfe_geom.plotting.scatter import scattered
 from gfe_geom.plotting.sites import Sites
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.grid import Grid
@@ -58,6 +59,11 @@ class Domain:
         spacing = (volume / (count or share * _GLYPHS[self.dim])) ** (1 / self.dim)
         if count is None:
             spacing = max(spacing, self.extent.max() / _MOST_IN_A_ROW[self.dim])
+        if self.grid.embedded:
+            if count is None and self.dim == 1:  # a network may be much longer than it is wide
+                spacing = min(spacing, np.linalg.norm(self.extent) / (share * _GLYPHS[1] * 0.7))
+            sites = scattered(self.grid, max(1, round(volume / spacing**self.dim)))
+            return sites[: 0 if count == 0 else None], float(spacing)
         counts = np.maximum(np.rint(self.extent / spacing), 1).astype(int)
         sites = self.lattice(counts)[0]
         if not len(sites):

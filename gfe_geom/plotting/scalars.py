@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gfe_geom.plotting.canvas import PLAIN, Canvas
+from gfe_geom.plotting.cover import links, runs
 from gfe_geom.plotting.sites import Source, coordinates
 from gfe_geom.plotting.view import FieldView, Frame
 from gfe_geom.runtime.aliases import Array
@@ -18,8 +19,11 @@ class Scalars(FieldView):
     def __init__(self, source: Source, glyphs: int | None) -> None:
         super().__init__(source, glyphs)
         self.label = f"${source.symbol}$"
-        if self.domain.dim == 2:
-            self.dims, self.sites = (2,), self.sites[:0]
+        if self.domain.dim < 3:
+            self.dims, self.sites = (self.space.grid.coordinates,), self.sites[:0]
+        if self.domain.dim == 1:
+            sites, intervals = runs(self.space, 1000)
+            self.ground = sites, links(intervals)
 
     def colour(self, values: Array) -> Array:
         return coordinates(values)[:, 0]

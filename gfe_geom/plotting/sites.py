@@ -31,7 +31,7 @@ class Sites:
         return cls(
             np.repeat(cells + part.offset, reference.shape[1]),
             np.tile(reference, len(cells)),
-            part.positions(cells, reference).reshape(part.dim, -1).T,
+            part.positions(cells, reference).reshape(part.coordinates, -1).T,
         )
 
     @classmethod

@@ -9,6 +9,7 @@ from matplotlib.colors import Normalize
 from gfe_geom.plotting.canvas import AMOUNT, GREY, INK, PAPER, Canvas, norm_of, padded
 from gfe_geom.plotting.cover import links, outline, runs, surface
 from gfe_geom.plotting.lattice import Domain
+from gfe_geom.plotting.scatter import in_sight
 from gfe_geom.plotting.sites import Source
 from gfe_geom.runtime.aliases import Array
 
@@ -38,7 +39,10 @@ class View(ABC):
 
 
 class FieldView(View):
-    """Glyphs on a lattice in the domain. A colour lies behind them, or else on them."""
+    """Glyphs on a lattice in the domain. A colour lies behind them, or else on them.
+
+    The colour lies on `ground`: sites, and the triangles or links between them.
+    """
 
     label = ""
     palette = AMOUNT
@@ -51,10 +55,12 @@ class FieldView(View):
     def __init__(self, source: Source, glyphs: int | None, components: int = 2) -> None:
         super().__init__(source, glyphs)
         self.domain = Domain(self.space.grid)
-        d = self.domain.dim
-        self.dims = (3,) if d == 3 else (3, 2) if (d, components) == (1, 3) else (2, 3)
+        d, in_space = self.domain.dim, self.space.grid.coordinates == 3
+        self.dims = (3,) if in_space else (3, 2) if (d, components) == (1, 3) else (2, 3)
+        self.on_surface = in_space and d == 2
+        self.sites_shown: Array | slice = slice(None)
         self.sites, self.spacing = self.domain.spread(glyphs, self.share)
-        self.ground = surface(self.space, 40_000) if d == 2 else None
+        self.ground = surface(self.space, 12_000 if in_space else 40_000) if d == 2 else None
 
     @abstractmethod
     def colour(self, values: Array) -> Array:
@@ -72,24 +78,38 @@ class FieldView(View):
     def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
         domain, ax = self.domain, canvas.ax
         flat = domain.dim == canvas.dim == 2
-        self.behind = flat and self.backdrop
+        on_curve = domain.dim == 1 and self.ground is not None
+        self.behind = (flat or self.on_surface or on_curve) and self.backdrop
         norm = Normalize(*self.limits) if self.limits else norm_of([frame[1] for frame in frames])
         self.scale = ScalarMappable(norm, self.palette[not self.behind])
         room = 0.015 * domain.extent.max() if flat else self.spacing * _ROOM[domain.dim]
         canvas.frame(domain.low, domain.high, room)
-        if self.ground:
+        if self.on_surface:
+            self._prepare_surface(canvas)
+        elif domain.dim == 2:
             sites, lines = outline(domain.grid)
             canvas.lines(sites.x[lines], INK if flat else GREY, 0.8, zorder=1.5)
             if flat and not self.behind:
                 sites, triangles = surface(self.space, 4000)
                 canvas.faces(sites.x[triangles], PAPER, zorder=0.5, rasterized=True)
-        if domain.dim == 1:
-            sites, intervals = runs(self.space, 1)
+        if domain.dim == 1 and not on_curve:
+            sites, intervals = runs(self.space, 300 if domain.grid.embedded else 1)
             canvas.lines(sites.x[links(intervals)], GREY, 0.8, zorder=0.5)
-        for name in "xyz"[domain.dim : canvas.dim]:
+        for name in "xyz"[domain.grid.coordinates : canvas.dim]:
             getattr(ax, f"set_{name}ticks")([])
         if colorbar and (self.behind or self.tinted):
             self._add_colorbar(canvas)
+
+    def _prepare_surface(self, canvas: Canvas) -> None:
+        """matplotlib sorts by depth only within a collection. So draw only the glyphs in sight."""
+        canvas.ax.set_proj_type("ortho")
+        canvas.ax.computed_zorder = False
+        sites, triangles = surface(self.space, 12_000)
+        faces = sites.x[triangles]
+        if len(self.sites):
+            self.sites_shown = in_sight(self.sites.x, faces, canvas.eye, self.spacing / 2)
+        if not self.behind:
+            canvas.faces(faces, PAPER, zorder=0.5, rasterized=True)
 
     def _add_colorbar(self, canvas: Canvas) -> None:
         extent, ax = padded(self.domain.extent, 2), canvas.ax
@@ -107,13 +127,21 @@ class FieldView(View):
     def draw(self, canvas: Canvas, frame: Frame) -> list[Any]:
         values, shade = frame
         artists = []
-        if self.ground and self.behind:
+        if self.ground and self.behind and self.space.grid.embedded:
+            sites, pieces = self.ground
+            x, colours = sites.x[pieces], self.scale.to_rgba(shade)[pieces].mean(axis=1)
+            if self.on_surface:
+                artists.append(canvas.faces(x, colours, zorder=0.5, rasterized=True))
+            else:
+                artists.append(canvas.lines(x, colours, 4))
+        elif self.ground and self.behind:
             sites, triangles = self.ground
             style = {"cmap": self.scale.cmap, "norm": self.scale.norm, "rasterized": True}
             artists.append(
                 canvas.ax.tripcolor(*sites.x.T, triangles, shade, shading="gouraud", **style)
             )
+        values, x = values[self.sites_shown], self.sites.x[self.sites_shown]
         if len(values):
             colours = INK if self.behind else self.scale.to_rgba(self.colour(values))
-            artists += self.glyphs(canvas, padded(self.sites.x, 3), values, colours)
+            artists += self.glyphs(canvas, padded(x, 3), values, colours)
         return artists

@@ -57,14 +57,16 @@ def read_mesh(
     """Read a mesh, with its named boundaries and subdomains.
 
     The cells of the highest dimension form the domain. Points that they do not use are dropped,
-    and so are the constant coordinates of a flat mesh; all others are kept bit for bit.
+    and so are the constant coordinates of a flat mesh; all others are kept bit for bit. A surface
+    that is not parallel to a coordinate plane, or a curve that is not parallel to an axis, keeps
+    all its coordinates and the winding of its cells.
 
     Parameters
     ----------
     path : str, path-like or meshio.Mesh
         The extension, in either case, gives the format: Gmsh (``.msh``), VTK (``.vtk``, ``.vtu``
         and the like), XDMF (``.xdmf``), Abaqus (``.inp``), Medit (``.mesh``, ``.meshb``), or any
-        other that meshio reads.
+        other that meshio reads, such as STL, OBJ and PLY.
     tags : str, optional
         The cell array that holds the materials. Each of its numbers names a group.
     max_bytes : int, default 1 GiB
@@ -81,7 +83,7 @@ def read_mesh(
     ------
     ValueError
         If the file is unusable: damaged, too large, in another format, or with cells that are
-        unsupported, degenerate, tangled or not flat. The message names the file and the cause.
+        unsupported, degenerate or tangled. The message names the file and the cause.
     OSError
         If the file cannot be opened.
     """

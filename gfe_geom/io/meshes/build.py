@@ -4,6 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
+from skfem import ElementLineP2
 
 from gfe_geom.spaces.extras import attach
 from gfe_geom.spaces.hanging import contacts
@@ -40,7 +41,7 @@ def build(raw: RawMesh) -> list[Any]:
 
 
 def _domain_points(raw: RawMesh, kinds: list[str], dim: int) -> np.ndarray:
-    """Return all points, without the coordinates that are constant on the cells."""
+    """Return all points, without the constant coordinates of a flat mesh."""
     for kind in raw.counts:
         check_nodes(raw.cells(kind), len(raw.points))
     used = np.zeros(len(raw.points), bool)
@@ -55,9 +56,13 @@ def _part(raw: RawMesh, kinds: list[str], points: np.ndarray) -> Part:
     """Make the mesh of the cells of one shape, with its subdomains."""
     name, count = shape_name(kinds[0]), corner_count(kinds[0])
     shape = SHAPES[name]
-    order = 1 if kinds[0] in (name, "line3") else 2
+    embedded = points.shape[1] > KINDS[name][0]
+    order = 1 if kinds == [name] or (name == "line" and not embedded) else 2
     cells = [raw.cells(kind) for kind in kinds]
-    if name == "triangle":
+    options: dict[str, Any] = {"sort_t": False} if embedded else {}  # which keeps the winding
+    if name == "line" and order == 2:
+        options |= {"elem": ElementLineP2, "affine": False}
+    elif name == "triangle" and not embedded:
         cells = [_sorted_triangles(nodes) for nodes in cells]
     elif name == "wedge":
         cells = [_aligned_wedges(cells[0], len(points))]
@@ -68,12 +73,14 @@ def _part(raw: RawMesh, kinds: list[str], points: np.ndarray) -> Part:
     kept = np.sort(first)
     cell_of_row = np.searchsorted(kept, first)[labels]
 
-    vertices, t = np.unique(corners[kept][:, shape.skfem_order(1)].T, return_inverse=True)
+    vertices, t = np.unique(
+        corners[kept][:, shape.skfem_order(shape.meshes[0].elem)].T, return_inverse=True
+    )
     p = np.ascontiguousarray(points[vertices].T)
-    mesh = shape.meshes[order - 1](p, t.reshape(count, -1), {}, {}, validate=False)
+    mesh = shape.meshes[:order][-1](p, t.reshape(count, -1), {}, {}, validate=False, **options)
     if order == 2:
         x = np.concatenate([complete(shape, points[nodes]) for nodes in cells])
-        _curve(mesh, x[kept][:, shape.skfem_order(2)])
+        _curve(mesh, x[kept][:, shape.skfem_order(mesh.elem)])
 
     starts = dict(zip(kinds, np.cumsum([0] + [len(nodes) for nodes in cells]), strict=False))
     members = defaultdict(list)

@@ -20,7 +20,7 @@ def place(x: np.ndarray) -> str:
 
 
 def spanning_axes(points: np.ndarray, dim: int) -> np.ndarray:
-    """Return the `dim` coordinates that vary over `points`, shape (n, k); the rest must not."""
+    """Return the coordinates of `points`, shape (n, k), to keep: all, unless only `dim` vary."""
     if not (np.abs(points) < 1e100).all():
         raise Unusable("a node has a coordinate that is not finite, or is above 1e100")
     if points.shape[1] < dim:
@@ -32,18 +32,9 @@ def spanning_axes(points: np.ndarray, dim: int) -> np.ndarray:
     axes = np.argsort(-extent, kind="stable")
     if (extent[axes[dim:]] <= tolerance).all():
         return np.sort(axes[:dim])
-    centred = points - points.mean(axis=0)
-    normals = np.linalg.eigh(centred.T @ centred)[1][:, :-dim]
-    if np.ptp(centred @ normals, axis=0).max() <= 2 * tolerance:
-        target = "the x axis" if dim == 1 else "the x-y plane"
-        raise Unusable(f"it is flat but tilted against the axes; rotate it onto {target}")
-    fault, inside = ("curve that is not straight", "surface")
-    if dim == 2:
-        fault, inside = ("surface that is not flat", "volume")
-    raise Unusable(
-        f"its cells form a {fault}; if they bound your domain, mesh the {inside} too "
-        f"(in Gmsh, put the {inside} in a physical group)"
-    )
+    if points.shape[1] > 3:
+        raise Unusable(f"its nodes have {points.shape[1]} coordinates, and at most 3 can be used")
+    return np.arange(points.shape[1])
 
 
 def _samples(element: Any) -> np.ndarray:
@@ -54,14 +45,23 @@ def _samples(element: Any) -> np.ndarray:
         return corners[:, :1]
     if not curved and dim == 2:  # the determinant of a bilinear map is affine
         return corners
-    ticks = np.linspace(0, 1, {2: 9, 3: 5}[dim] if curved else 3)
+    ticks = np.linspace(0, 1, {1: 2, 2: 9, 3: 5}[dim] if curved else 3)
     lattice = np.array(list(itertools.product(ticks, repeat=dim))).T
     simplex_axes = {"Triangular": 2, "Tetrahedral": 3, "Wedge": 2}.get(element.refdom.name, 0)
     return lattice[:, lattice[:simplex_axes].sum(axis=0) <= 1]
 
 
 def _determinant(a: np.ndarray) -> np.ndarray:
-    """Expand along the two leading axes, which is much faster than LAPACK for tiny matrices."""
+    """Expand along the two leading axes, which is much faster than LAPACK for tiny matrices.
+
+    `a` has shape (coordinates, dim, points, cells). On a surface or curve, take the part of the
+    normal or tangent that lies along its mean over the cell.
+    """
+    if a.shape[0] > a.shape[1]:
+        vectors = a[:, 0] if a.shape[1] == 1 else np.cross(a[:, 0], a[:, 1], axis=0)
+        mean = vectors.mean(axis=1, keepdims=True)
+        mean /= np.maximum(np.abs(mean).max(axis=0), 1e-300)
+        return (vectors * mean).sum(axis=0) / np.maximum(np.linalg.norm(mean, axis=0), 1)
     if len(a) == 1:
         return a[0, 0]
     if len(a) == 2:
@@ -87,7 +87,7 @@ def orientations(mesh: Any) -> np.ndarray:
         x = mesh.doflocs[:, nodes[:, start : start + step]]
         jacobian = np.einsum("inc,njq->jiqc", x - x[:, :1], gradients, optimize=True)
         det = _determinant(jacobian)
-        sides = np.linalg.norm(jacobian, axis=1).max(axis=1)
+        sides = np.linalg.norm(jacobian, axis=0 if len(x) > mesh.dim() else 1).max(axis=1)
         # Far from the origin, rounding of the coordinates alone gives a flat cell some volume.
         rounding = 4 * _EPS * np.abs(x).max(axis=(0, 1)) / np.maximum(sides.min(axis=0), 1e-200)
         tolerance = sides.prod(axis=0) * (_DEGENERATE + rounding)

@@ -45,12 +45,13 @@ def _sides(parts: list[Part], points: np.ndarray, cells: list[np.ndarray]) -> li
     whether each is on the boundary of the domain, and for each array of `cells` the sides that they
     coincide with, or -1, shape (2, k).
     """
-    width = 2 ** (points.shape[1] - 1)
+    dim = parts[0].mesh.dim()
+    width = 2 ** (dim - 1)
     keys, outward = [], []
     for mesh, vertices in parts:
         signs, reference = orientations(mesh), mesh.refdom.p.T
         for local in facet_vertices(mesh.refdom):
-            frame = reference[local[: points.shape[1]]] - reference.mean(axis=0)
+            frame = reference[local[:dim]] - reference.mean(axis=0)
             corners = vertices[mesh.t[local].T]
             keys.append(_set_keys(corners, width))
             outward.append(np.linalg.det(frame) * signs * _handedness(corners) > 0)
@@ -60,6 +61,11 @@ def _sides(parts: list[Part], points: np.ndarray, cells: list[np.ndarray]) -> li
     own, *named, _ = np.split(labels, np.cumsum([len(side), *map(len, cells)]))
 
     sides = np.full((2, len(first)), -1)
+    if points.shape[1] > dim:  # cells may meet at any angle, and in any number
+        places = np.arange(len(side))
+        sides[0, own], sides[1, own[::-1]] = places, places[::-1]
+        alone = np.bincount(own)[own] == 1
+        return [every[: len(side)], alone, *(sides[:, k] for k in named)]
     sides[side, own] = np.arange(len(side))
     overlapping = sides[side, own] != np.arange(len(side))
     if overlapping.any():

@@ -19,10 +19,9 @@ class Shape(NamedTuple):
         means = [corners[list(map(int, node))].mean(axis=0) for node in self.further.split()]
         return np.vstack([corners, *means])
 
-    def skfem_order(self, order: int) -> np.ndarray:
-        """Return the index in VTK's order of each node of scikit-fem's cell."""
-        wanted = self.meshes[order - 1].elem.doflocs
-        return (wanted[:, None] == self.reference_nodes()).all(axis=2).argmax(axis=1)
+    def skfem_order(self, element: Any) -> np.ndarray:
+        """Return the index in VTK's order of each node of scikit-fem's `element`."""
+        return (element.doflocs[:, None] == self.reference_nodes()).all(axis=2).argmax(axis=1)
 
 
 SHAPES = {
@@ -55,6 +54,7 @@ def complete(shape: Shape, x: np.ndarray) -> np.ndarray:
 
     The serendipity map takes the centre of a face or cell of dimension k to
     (Σ edge nodes) / 2^(k-1) − (k − 1) (Σ corners) / 2^k, with sums over that face or cell.
+    A line of two nodes gets its middle.
     `x` has shape (cells, nodes, dim).
     """
     corners, further = len(shape.corners.split()), shape.further.split()
@@ -63,6 +63,7 @@ def complete(shape: Shape, x: np.ndarray) -> np.ndarray:
         own = list(map(int, node))
         edges = [corners + i for i, e in enumerate(further) if len(e) == 2 and set(e) <= set(node)]
         k, origin = np.log2(len(own)), x[:, own[:1]]
-        offset = 2 * (x[:, edges] - origin).sum(axis=1) - (k - 1) * (x[:, own] - origin).sum(axis=1)
+        spread = (x[:, own] - origin).sum(axis=1)
+        offset = spread if k == 1 else 2 * (x[:, edges] - origin).sum(axis=1) - (k - 1) * spread
         added.append(origin + offset[:, None] / len(own))
     return np.concatenate([x, *added], axis=1) if added else x

@@ -106,9 +106,9 @@ def test_unusable_text(tmp_path, name, text, cause):
 @pytest.mark.parametrize(
     ("points", "cells", "cause"),
     [
-        ([*SQUARE[:3], [0, 1, 1e-3]], HALVES, "surface that is not flat"),
-        ([[x, y, x] for x, y, _ in SQUARE], HALVES, "flat but tilted"),
-        (SQUARE, {"line": [[0, 1], [1, 2]]}, "curve that is not straight"),
+        ([[0, 0, 0], [1, 0, 1], [1, 1, 1], [0.5, 0.5, 0.5]], HALVES, "degenerate"),
+        ([[0, 0, 0], [1, 0, 1], [1, 1, 1], [0.7, 0.3, 0.7]], {"quad": [range(4)]}, "tangled"),
+        ([[0, 0, 0], [1, 1, 1], [0.9, 0.9, 0.9]], {"line3": [range(3)]}, "tangled"),
         ([*SQUARE[:3], [0, np.nan, 0]], HALVES, "not finite"),
         ([*SQUARE[:3], [0.3, 0.3, 0]], HALVES, "degenerate"),
         (SQUARE, {"quad": [[0, 1, 2, 2]]}, "degenerate"),
