@@ -156,7 +156,7 @@ class DirectorShell(Energy):
                 "DirectorShell takes one scikit-fem mesh, of triangles alone or of quadrilaterals "
                 f"alone, not {type(mesh).__name__}."
             )
-        require_dimension("DirectorShell", 2, mesh.dim())
+        require_dimension("DirectorShell", 2, len(mesh.p))
         space, quadrature = _discretise(mesh)
         self._reference = space.interpolate(_flat)
         super().__init__(

@@ -54,11 +54,11 @@ def _samples(element: Any) -> np.ndarray:
 def _determinant(a: np.ndarray) -> np.ndarray:
     """Expand along the two leading axes, which is much faster than LAPACK for tiny matrices.
 
-    `a` has shape (coordinates, dim, points, cells). On a surface or curve, take the part of the
+    `a` has shape (dim, coordinates, points, cells). On a surface or curve, take the part of the
     normal or tangent that lies along its mean over the cell.
     """
-    if a.shape[0] > a.shape[1]:
-        vectors = a[:, 0] if a.shape[1] == 1 else np.cross(a[:, 0], a[:, 1], axis=0)
+    if len(a) < a.shape[1]:
+        vectors = a[0] if len(a) == 1 else np.cross(a[0], a[1], axis=0)
         mean = vectors.mean(axis=1, keepdims=True)
         mean /= np.maximum(np.abs(mean).max(axis=0), 1e-300)
         return (vectors * mean).sum(axis=0) / np.maximum(np.linalg.norm(mean, axis=0), 1)
@@ -87,7 +87,7 @@ def orientations(mesh: Any) -> np.ndarray:
         x = mesh.doflocs[:, nodes[:, start : start + step]]
         jacobian = np.einsum("inc,njq->jiqc", x - x[:, :1], gradients, optimize=True)
         det = _determinant(jacobian)
-        sides = np.linalg.norm(jacobian, axis=0 if len(x) > mesh.dim() else 1).max(axis=1)
+        sides = np.linalg.norm(jacobian, axis=1).max(axis=1)
         # Far from the origin, rounding of the coordinates alone gives a flat cell some volume.
         rounding = 4 * _EPS * np.abs(x).max(axis=(0, 1)) / np.maximum(sides.min(axis=0), 1e-200)
         tolerance = sides.prod(axis=0) * (_DEGENERATE + rounding)

@@ -3,8 +3,9 @@
 import re
 from pathlib import Path
 
+from .checks import spanning_axes
 from .cursor import Cursor, integers
-from .raw import RawMesh, node_count
+from .raw import KINDS, RawMesh, node_count
 from .source import TRUNCATED, Limit, Unusable, numbers, unix_lines
 
 _KINDS = {
@@ -84,6 +85,10 @@ def _read_text(data: bytes, limit: Limit, mesh: RawMesh) -> RawMesh:
             overfull = (key for n, key in _OVERFULL.get(keyword, []) if size == count * (n + 1))
             _read_cells(mesh, cursor, next(overfull, keyword), "i4")
             cursor.finish()
+    cells = max((KINDS[kind][0] for kind in mesh.counts), default=0)
+    may_be_cut = "end" not in keywords and cells and len(mesh.points)
+    if may_be_cut and len(spanning_axes(mesh.points, cells)) > cells:  # what is left of a volume
+        raise Unusable(f"{TRUNCATED}: it lacks the keyword End, which a surface or curve needs")
     return mesh
 
 

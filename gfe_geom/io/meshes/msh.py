@@ -127,8 +127,9 @@ def _note_remnants(mesh: RawMesh) -> None:
     used = np.zeros((4, len(mesh.points)), bool)
     for kind in mesh.counts:
         used[KINDS[kind][0], mesh.cells(kind)] = True
-    extent = np.ptp(mesh.points, axis=0)
-    if (extent > 1e-3 * extent.max()).sum() > dim:
+    extents = np.array([np.ptp(x, axis=0) for x in (mesh.points, mesh.points[used[dim]])])
+    nodes, cells = (extents > 1e-3 * extents.max()).sum(axis=1)
+    if nodes > max(cells, dim):
         sign = "Its nodes span more dimensions than its cells"
     elif dim > 1 and (used[dim - 1] & ~used[dim]).any():
         sign = f"A physical {_ENTITIES[dim - 1]} lies outside the domain"

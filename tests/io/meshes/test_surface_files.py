@@ -8,21 +8,26 @@ from embedded import CUBE, FACES, LID, along, box, flux, position, size_of, tee
 import gfe_geom as gfe
 from validation.surfaces import ellipsoid
 
+TAGS = ("gmsh:physical", "gmsh:geometrical")
 TRIANGLES = [[a, b, c] for a, b, c, _ in FACES] + [[a, c, d] for a, _, c, d in FACES] + LID
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("name", "cells"),
     [
         ("a.stl", {"triangle": TRIANGLES}),
         ("a.obj", {"quad": FACES, "triangle": LID}),
         ("a.ply", {"quad": FACES, "triangle": LID}),
+        ("a.msh", {"quad": FACES, "triangle": LID}),
         ("a.vtu", {"quad": FACES, "triangle": LID}),
     ],
 )
 def test_a_closed_surface_of_any_winding(tmp_path, name, cells):
     blocks = {kind: np.array(rows, np.int32) for kind, rows in cells.items()}
-    meshio.Mesh(np.array(CUBE, float), blocks).write(tmp_path / name)
+    tags = {key: [[1] * len(rows) for rows in cells.values()] for key in TAGS if "msh" in name}
+    source = meshio.Mesh(np.array(CUBE, float), blocks, cell_data=tags)
+    source.write(tmp_path / name, "gmsh22" if tags else None)
     u = position(gfe.read_mesh(tmp_path / name), 2)
     assert [size_of(u), flux(u, lambda x: x - 0.5)] == pytest.approx([6, 3])
 
