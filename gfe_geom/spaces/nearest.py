@@ -30,8 +30,8 @@ def allowances(parts: Sequence[Part], vertices: Sequence[Array]) -> list[Array]:
         planes.append(projector(jacobians).reshape(part.count, places.shape[1], -1))
     at = np.concatenate([each.T.ravel() for each in vertices])
     around = np.vstack([each[:, 1:].reshape(-1, each.shape[2]) for each in planes])
-    mean = np.column_stack([np.bincount(at, column) for column in around.T])
-    mean /= np.maximum(np.bincount(at), 1)[:, None]
+    sums = np.column_stack([np.bincount(at, column) for column in around.T])
+    mean = sums / np.maximum(np.bincount(at), 1)[:, None]
     return [
         np.clip(np.linalg.norm(mean[own.T] - each[:, :1], axis=2).max(axis=1) / 2, _FLAT, _BENT)
         for each, own in zip(planes, vertices, strict=True)

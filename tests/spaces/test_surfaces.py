@@ -139,7 +139,7 @@ def test_the_normal_of_a_closed_surface_points_outward(flips, order):
     squares, lid = box()
     u = position([rewound(squares, flips[:5]), rewound(lid, flips[5:])], order)
     assert flux(u, lambda x: x - 0.5) == pytest.approx(3)
-    assert not len(u.space.boundary_nodes())
+    assert len(u.space.boundary_nodes()) == size_of(u, "boundary") == 0
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
