@@ -11,6 +11,7 @@ from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual, mass_matrix
 from gfe_geom.functions.classes import GFEFunction, GFESpace, TestFunction, TestSpace
 from gfe_geom.functions.error_norms import Errors, errors
+from gfe_geom.functions.images import from_image, to_image
 from gfe_geom.functions.loading import load
 from gfe_geom.functions.well_posedness import WellPosedness, well_posedness
 from gfe_geom.interpolation.bundle import bundle_log, bundle_mean
@@ -52,6 +53,7 @@ __all__ = [
     "eigenmodes",
     "errors",
     "evolve",
+    "from_image",
     "gradient_flow",
     "load",
     "mass_matrix",
@@ -61,6 +63,7 @@ __all__ = [
     "read_mesh",
     "set_num_threads",
     "solve",
+    "to_image",
     "well_posedness",
     "write_vtk",
     "write_vtk_series",

@@ -15,6 +15,7 @@ from gfe_geom.geometry.target import Target, describe
 from gfe_geom.runtime.aliases import Array, Element, Manifold
 from gfe_geom.runtime.quiet import quiet_skfem
 from gfe_geom.spaces.discretisation import Discretisation, for_each_leaf
+from gfe_geom.spaces.gaps import Filled
 from gfe_geom.spaces.state import State
 
 __all__ = ["load", "save"]
@@ -42,6 +43,8 @@ def save(u: State, path: str | os.PathLike[str]) -> None:
     records = []
     # Not `u.values`, which interpolates between a factor's nodes and so can fail.
     arrays = {"values": space.target.join(u.points), "nodes": space.nodes.T}
+    if isinstance(u, Filled):
+        arrays["filled"] = np.nonzero(~u.known)[0]
     for index in range(len(space.grid.parts)):
         with quiet_skfem():
             record, own = parts.describe_part(space.grid, index)
@@ -136,8 +139,8 @@ def _read_rules(factors: list[Record], target: Target, given: Any) -> Any:
     return rules[0] if rules.count(rules[0]) == len(rules) else _nested(target, iter(rules))
 
 
-def _read_values(reader: Reader, space: Discretisation) -> Array:
-    """The values in the order of the nodes of `space`, matched cell by cell."""
+def _read_values(reader: Reader, space: Discretisation) -> tuple[Array, Array]:
+    """The values in the order of the nodes of `space`, matched cell by cell, and the known ones."""
     values = reader.array("values", "fc", None, *[None] * len(space.target.shape))
     source = np.full(space.count, -1)
     for number, layout in enumerate(space.numbering.layouts):
@@ -151,7 +154,9 @@ def _read_values(reader: Reader, space: Discretisation) -> Array:
     # With no spare row, `resize` gives row 0: no cell looks at these nodes.
     source[source < 0] = np.resize(np.nonzero(spare)[0], (source < 0).sum())
     reader.charge(4 * len(source) * values[0].nbytes)
-    return values[source]
+    has_gaps = "filled.npy" in reader.archive.NameToInfo
+    gaps = reader.indices("filled", len(values), None) if has_gaps else []
+    return values[source], ~np.isin(source, gaps)
 
 
 def _read(
@@ -165,8 +170,9 @@ def _read(
     bases = parts.read_bases(reader, elements)
     orders = None if factors[0]["order"] is None else [factor["order"] for factor in factors]
     space = Discretisation(bases, target, rules, orders)
-    values = _read_values(reader, space)
+    values, known = _read_values(reader, space)
     try:
-        return State(space, target.read_points(values, space.count, "nodal values"))
+        points = target.read_points(values, space.count, "nodal values")
     except (TypeError, ValueError) as error:
         raise Refused(f"its values do not fit {describe(target.manifold)} ({error})") from None
+    return State(space, points) if known.all() else Filled(space, points, known, points)

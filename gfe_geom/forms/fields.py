@@ -10,7 +10,7 @@ import numpy as np
 from gfe_geom.geometry.base import Geometry, Metric
 from gfe_geom.geometry.target import Target, consecutive, describe
 from gfe_geom.geometry.taylor import squared_distance
-from gfe_geom.runtime.aliases import Array, Traced
+from gfe_geom.runtime.aliases import Array, Manifold, Traced
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.batches import Batch
 
@@ -97,6 +97,11 @@ class Field:
 
     def __init__(self, target: Target, leaves: Sequence[Leaf]) -> None:
         self._target, self._leaves = target, leaves
+
+    @property
+    def manifold(self) -> Manifold:
+        """The manifold of the field's values, with its metric."""
+        return self._target.manifold
 
     @cached_property
     def value(self) -> Traced:

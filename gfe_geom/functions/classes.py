@@ -15,6 +15,7 @@ from gfe_geom.runtime.aliases import Array, Basis, Manifold, Mesh
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.discretisation import Discretisation, as_list, for_each_leaf
 from gfe_geom.spaces.elements import lagrange_bases
+from gfe_geom.spaces.gaps import filled, known_nodes, read_mask
 from gfe_geom.spaces.grid import Name
 from gfe_geom.spaces.state import State
 from gfe_geom.spaces.variations import Variation
@@ -177,6 +178,19 @@ class GFEFunction:
     def grad(self, x: Array) -> Array:
         """The gradient ``(k, *shape, d)``. On a facet it is that of either cell."""
         return self._inner.evaluate(x, gradient=True)
+
+    @property
+    def known(self) -> Array:
+        """``(n,)``, False at the nodes that `masked` or `from_image` has filled in."""
+        return known_nodes(self._inner)
+
+    def masked(self, known: Array) -> "GFEFunction":
+        """This function without its values at the nodes where `known`, ``(n,)``, is False.
+
+        Those get the nearest known value, and are then averaged with their neighbours a few times.
+        """
+        known = read_mask("known", known, (self._inner.space.count,))
+        return GFEFunction(self._space, filled(self._inner, known))
 
     def test_space(self) -> "TestSpace":
         """The test functions along this function: its tangent space."""

@@ -13,7 +13,7 @@ from geomstats.geometry.spd_matrices import SPDMatrices
 from gfe_geom.geometry import euclidean, projective, rotation_vectors, rotations, spd, spheres
 from gfe_geom.geometry.base import EPSILON, OFF_MANIFOLD, Geometry, has_metric
 from gfe_geom.geometry.generic import GenericGeometry
-from gfe_geom.geometry.snapshot import restore_factors, same, snapshot
+from gfe_geom.geometry.snapshot import restore_factors, same, snapshot, unscaled
 from gfe_geom.runtime.aliases import Array, Manifold
 
 KERNELS = (euclidean, spheres, projective, rotations, rotation_vectors, spd)
@@ -166,6 +166,17 @@ def consecutive(lengths: Sequence[int]) -> list[slice]:
     """Slices of these lengths, one after the other."""
     ends = np.cumsum(lengths, dtype=int)
     return [slice(int(end - length), int(end)) for end, length in zip(ends, lengths, strict=True)]
+
+
+def alike(a: Manifold, b: Manifold) -> bool:
+    """Whether two manifolds and their metrics are of one kind, size and scale."""
+    pairs = (a, b), (unscaled(a.metric), unscaled(b.metric))
+    return (
+        all(isinstance(x, type(y)) or isinstance(y, type(x)) for x, y in pairs)
+        and (a.shape, a.dim) == (b.shape, b.dim)
+        and getattr(a.metric, "scale", 1) == getattr(b.metric, "scale", 1)
+        and all(map(alike, getattr(a, "factors", ()), getattr(b, "factors", ())))
+    )
 
 
 def describe(manifold: Manifold) -> str:

@@ -1,31 +1,20 @@
 """Smoothing of manifold-valued data."""
 
-import numpy as np
-from autograd.tracer import getval
+import autograd.numpy as anp
 
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy
 from gfe_geom.functions.classes import GFEFunction
+from gfe_geom.geometry.target import alike
 from gfe_geom.models._parameters import Parameter, parameter
 from gfe_geom.models._vectors import require_dimension
-from gfe_geom.runtime.aliases import Array, Manifold, Traced
+from gfe_geom.models._weights import read_weight, scalar_function
+from gfe_geom.runtime.aliases import Traced
 
 _MISMATCH = (
     "Smoothing needs a function into the manifold of its data, with the same metric. Start from "
     "the data, or from space.interpolate(data) for a space into data.space.manifold."
 )
-
-
-def _measures_alike(manifold: Manifold, u: Field, data: Field, misfit: Array) -> bool:
-    """Whether `manifold` finds the same squared distance at one point.
-
-    The point is one of moderate distance: geomstats is inexact at tiny ones and at the cut locus.
-    """
-    place = np.unravel_index(np.abs(misfit - 0.25).argmin(), misfit.shape)
-    if not 1e-6 < misfit[place] < 4:
-        return True
-    points = (getval(field.value)[(..., *place)] for field in (u, data))
-    return bool(np.isclose(manifold.metric.squared_dist(*points), misfit[place], 1e-3, 0).all())
 
 
 class Smoothing(Energy):
@@ -38,11 +27,17 @@ class Smoothing(Energy):
     Parameters
     ----------
     data : GFEFunction
-        It is also a good start for `minimize`. It may have another mesh or order than u.
+        It is also a good start for `minimize`. It may have another mesh or order than u. Nodes
+        that are not `GFEFunction.known` have the weight zero.
     length : number or function of x
         ℓ, in the units of the mesh. Finer detail is removed.
-    weight : number or function of x
-        c, the trust in the data. Where it is zero, u is filled in harmonically.
+    weight : number, function of x, or one number for each node of the data
+        c, the trust in the data. Where it is zero, u is filled in. The value at a node of weight
+        zero has no effect, not even when `minimize` starts from the data.
+    edge : number or function of x, optional
+        A slope ε, in distance on the manifold for each unit of length. Steeper slopes cost only in
+        proportion, so edges survive: ½ ‖∇u‖² becomes the smoothed total variation
+        ε √(ε² + ‖∇u‖²) - ε².
     on : str, optional
         A named subdomain.
 
@@ -62,28 +57,36 @@ class Smoothing(Energy):
         *,
         length: Parameter,
         weight: Parameter = 1.0,
+        edge: Parameter | None = None,
         on: str | None = None,
     ) -> None:
         if not isinstance(data, GFEFunction):
             raise TypeError(
                 f"data must be a GFEFunction, not {type(data).__name__}. Make one with "
-                "space.function."
+                "space.function or from_image."
             )
-        manifold, dimension = data.space.manifold, len(data.space.nodes)
+        weight, nodal, trusted = read_weight(weight, data)
+        uniform, dimension = (nodal == 1).all(), len(data.space.nodes)
 
         def smoothing(u: Field, w: Context) -> Traced:
-            require_dimension("Smoothing of these data", dimension, len(w.x))
-            if u.value.shape != w.data.value.shape:
+            require_dimension("Smoothing of these data", dimension, u.grad.shape[-3])
+            if not alike(u.manifold, w.data.manifold):
                 raise ValueError(_MISMATCH)
-            misfit = w.squared_distance(w.data)
-            if not _measures_alike(manifold, u, w.data, getval(misfit)):
-                raise ValueError(_MISMATCH)
-            return 0.5 * (w.length**2 * w.inner(u.grad, u.grad) + w.weight * misfit)
+            slope = w.inner(u.grad, u.grad)
+            if edge is not None:
+                slope = 2 * slope / (1 + anp.sqrt(1 + slope / w.edge**2))
+            # Above order 1, weights that are interpolated may dip below zero.
+            trust = w.weight if uniform else w.weight * anp.maximum(w.nodal_weight[0], 0)
+            return 0.5 * (w.length**2 * slope + trust * w.squared_distance(w.data))
 
+        optional = {} if edge is None else {"edge": parameter("edge", edge, "positive")}
+        if not uniform:
+            optional["nodal_weight"] = scalar_function(data.space, nodal)
         super().__init__(
             smoothing,
             on=on,
-            data=data,
+            data=data.masked(trusted),
             length=parameter("length", length, "positive"),
-            weight=parameter("weight", weight, "at least zero"),
+            weight=weight,
+            **optional,
         )

@@ -4,15 +4,29 @@ from typing import Any
 
 from pymanopt.optimizers.optimizer import Optimizer
 
-from gfe_geom.forms.form import Energy
+from gfe_geom.forms.form import Energy, terms_of
 from gfe_geom.functions.classes import GFEFunction, state_of
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.problems.arguments import check_limits
 from gfe_geom.problems.discrete import FormProblem, report_unreached
+from gfe_geom.problems.fixed import with_fixed_values
 from gfe_geom.problems.nodal import NodalValues
 from gfe_geom.problems.result import Result, presenting, result_of
+from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.progress import progress_bar
 from gfe_geom.solvers.trust_regions import default_tolerance, find_minimum
+from gfe_geom.spaces.gaps import Filled
+from gfe_geom.spaces.state import State
+
+
+def _without_placeholders(start: State, energy: Energy, free: Array) -> State:
+    """If the start is data that the energy has masked, it is taken as the energy has filled it."""
+    for term in terms_of(energy):
+        for data in term.coefficients.values():
+            if isinstance(data, Filled) and data.replaces(start):
+                return with_fixed_values(data, free, start.points)
+    # A solution is known everywhere, even if it is the start.
+    return State(start.space, start.points) if isinstance(start, Filled) else start
 
 
 def minimize(
@@ -74,6 +88,7 @@ def minimize(
     check_limits(tol, max_iterations)
     start = state_of(u0)
     unknowns = NodalValues(start.space, fixed)
+    start = _without_placeholders(start, energy, unknowns.free)
     problem, linear = FormProblem(energy, unknowns), LinearSolver(unknowns, linear_solver)
     report_unreached(energy, unknowns)
     with presenting(u0.space), progress_bar("minimize", progress) as bar:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import skfem
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hyperboloid import Hyperboloid
@@ -11,6 +12,7 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
 import gfe_geom as gfe
 from gfe_geom.models import Smoothing
+from tests.support import on_equator, square, unit
 from validation import problems
 
 GEODESICS = {
@@ -61,3 +63,59 @@ def test_data_without_weight_are_ignored():
     data = space.function([[1], [1], [1], [9], [-4]])
     energy = Smoothing(data, length=0.1, weight=lambda x: x[0] < 0.5)
     np.testing.assert_allclose(gfe.minimize(energy, data).u.values, 1)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("as_function", [False, True])
+def test_placeholders_have_no_effect_even_where_they_cannot_be_interpolated(order, as_function):
+    space = gfe.GFESpace.lagrange(square(4), Hypersphere(2), order)
+
+    def weight(x):
+        return 1.0 * (np.abs(x).max(axis=0) > 0.3)
+
+    values, results = unit(np.c_[space.nodes.T, np.ones(space.nodes.shape[1])]), []
+    for placeholder in (-values, np.broadcast_to([1, 0, 0], values.shape)):
+        data = space.function(np.where(weight(space.nodes)[:, None], values, placeholder))
+        energy = Smoothing(data, length=0.1, weight=weight if as_function else weight(space.nodes))
+        results.append(gfe.minimize(2 * energy, data).u.values)
+    np.testing.assert_array_equal(*results)
+    np.testing.assert_allclose(results[0], values, atol=0.1)
+
+
+def test_fixed_nodes_keep_their_values_without_weight():
+    data = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[1], [9]])
+    assert gfe.minimize(Smoothing(data, length=1, weight=[1, 0]), data, [1]).u.values[1] == 9
+
+
+@pytest.mark.parametrize("order", [1, [2, 3]])
+def test_nodal_weights_are_interpolated(order):
+    """Half the integral of x over the square, for a distance of 1."""
+    plane = ProductManifold([Euclidean(1), Euclidean(1)])
+    space = gfe.GFESpace.lagrange(skfem.MeshTri(), plane, order)
+    data = space.function(np.zeros((space.nodes.shape[1], *plane.shape)))
+    u = space.function(data.values + 0.5**0.5)
+    assert Smoothing(data, length=1, weight=space.nodes[0])(u) == pytest.approx(1 / 4)
+
+
+def test_total_variation_keeps_a_step():
+    """Each half of length ½ moves by ℓ² ε / ½ towards the other, as ε tends to zero."""
+    x = np.linspace(0, 1, 100)
+    data = gfe.from_image(on_equator(1.0 * (x > 0.5)), Hypersphere(2), spacing=x[1])
+    image = gfe.to_image(gfe.minimize(Smoothing(data, length=5, edge=1e-3), data).u)
+    angles = np.arctan2(image[:, 1], image[:, 0])
+    np.testing.assert_allclose(angles, np.where(x > 0.5, 0.95, 0.05), atol=0.14)
+    np.testing.assert_allclose(angles[[10, 90]], [0.05, 0.95], atol=5e-3)
+
+
+def test_density_of_the_total_variation():
+    u = gfe.from_image([0, 4], Euclidean(1))
+    assert Smoothing(u, length=2, edge=3)(u) == pytest.approx(4 * (3 * 5 - 9))
+
+
+@pytest.mark.parametrize(
+    ("weight", "message"),
+    [([1, 1, 1], "each of the 2 nodes"), ([1, -1], "-1.0 at node 1"), ([0, 0], "zero at every")],
+)
+def test_bad_nodal_weights(weight, message):
+    with pytest.raises(ValueError, match=message):
+        Smoothing(gfe.from_image([0, 4], Euclidean(1)), length=1, weight=weight)
