@@ -6,10 +6,14 @@ from gfe_geom.runtime.quiet import import_geomstats as _import_geomstats
 _import_geomstats()
 
 from gfe_geom import models
+from gfe_geom.adaptivity.estimation import estimate
+from gfe_geom.adaptivity.loop import Adapted, adapt
+from gfe_geom.adaptivity.refinement import refine
 from gfe_geom.exceptions import ConvergenceError, IllPosedError
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual, mass_matrix
 from gfe_geom.functions.classes import GFEFunction, GFESpace, TestFunction, TestSpace
+from gfe_geom.functions.defects import Defects, defects
 from gfe_geom.functions.error_norms import Errors, errors
 from gfe_geom.functions.images import from_image, to_image
 from gfe_geom.functions.loading import load
@@ -30,8 +34,10 @@ from gfe_geom.solvers.progress import Iteration
 from gfe_geom.spaces.elements import cell_basis
 
 __all__ = [
+    "Adapted",
     "Context",
     "ConvergenceError",
+    "Defects",
     "Dirichlet",
     "Energy",
     "Errors",
@@ -45,13 +51,16 @@ __all__ = [
     "TestFunction",
     "TestSpace",
     "WellPosedness",
+    "adapt",
     "animate",
     "bundle_log",
     "bundle_mean",
     "cell_basis",
     "continuation",
+    "defects",
     "eigenmodes",
     "errors",
+    "estimate",
     "evolve",
     "from_image",
     "gradient_flow",
@@ -61,6 +70,7 @@ __all__ = [
     "models",
     "plot",
     "read_mesh",
+    "refine",
     "set_num_threads",
     "solve",
     "to_image",

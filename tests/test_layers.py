@@ -22,6 +22,7 @@ ORDER = [
     "functions",
     "forms",
     "problems",
+    "adaptivity",
     "models",
     "io",
     "plotting",

@@ -4,7 +4,7 @@ import os
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from gfe_geom.archive.container import Reader, Record, Refused, require
 from gfe_geom.geometry.target import Target, describe
 from gfe_geom.runtime.aliases import Array, Element, Manifold
 from gfe_geom.runtime.quiet import quiet_skfem
-from gfe_geom.spaces.discretisation import Discretisation, for_each_leaf
+from gfe_geom.spaces.discretisation import Discretisation, for_each_leaf, nested
 from gfe_geom.spaces.gaps import Filled
 from gfe_geom.spaces.state import State
 
@@ -116,11 +116,6 @@ def _read_target(reader: Reader, given: Target | None) -> Target:
     return target
 
 
-def _nested(target: Target, leaves: Iterator[Any]) -> Any:
-    """The inverse of `for_each_leaf`."""
-    return [_nested(child, leaves) for child in target.children] or next(leaves)
-
-
 def _read_rules(factors: list[Record], target: Target, given: Any) -> Any:
     saved = [factor["interpolation"] for factor in factors]
     try:
@@ -136,7 +131,7 @@ def _read_rules(factors: list[Record], target: Target, given: Any) -> Any:
         if name and offer not in (None, name) and not (callable(given) and None in saved):
             raise Refused(f"it was saved with the interpolation {name!r}, not {offer!r}")
     rules = [name or offer for name, offer in zip(saved, offered, strict=True)]
-    return rules[0] if rules.count(rules[0]) == len(rules) else _nested(target, iter(rules))
+    return rules[0] if rules.count(rules[0]) == len(rules) else nested(target, iter(rules))
 
 
 def _read_values(reader: Reader, space: Discretisation) -> tuple[Array, Array]:

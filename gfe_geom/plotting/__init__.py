@@ -27,6 +27,7 @@ def plot(
     factor: int | None = None,
     glyphs: int | None = None,
     colorbar: bool = True,
+    defects: bool = False,
 ) -> "Axes":
     """Draw a function in a view that suits its target, or the history of a solver.
 
@@ -46,6 +47,8 @@ def plot(
         whatever the mesh.
     colorbar : bool
         Whether a view with a colour scale shows it.
+    defects : bool
+        Mark what `defects` finds: positive charges by red disks, negative ones by blue squares.
 
     Returns
     -------
@@ -67,10 +70,11 @@ def plot(
     from gfe_geom.plotting.canvas import Canvas, axes_for
     from gfe_geom.plotting.choose import view_of
     from gfe_geom.plotting.history import draw_history
+    from gfe_geom.plotting.marks import Marked
 
     if isinstance(thing, Result | ConvergenceError):
-        if (cell, factor, glyphs) != (None, None, None):
-            raise ValueError("cell, factor and glyphs apply to a function. Plot result.u.")
+        if (cell, factor, glyphs) != (None, None, None) or defects:
+            raise ValueError("cell, factor, glyphs and defects apply to a function. Plot result.u.")
         return draw_history(thing.history, ax)
     if not isinstance(thing, GFEFunction | TestFunction):
         raise TypeError(
@@ -79,6 +83,7 @@ def plot(
         )
     source = Source(thing, factor)
     view = view_of(source, cell, glyphs)
+    view = Marked(view, source) if defects else view
     frame = view.read(source)
     canvas = Canvas(axes_for(ax, view.dims))
     view.prepare(canvas, [frame], colorbar)
@@ -96,6 +101,7 @@ def animate(
     factor: int | None = None,
     glyphs: int | None = None,
     colorbar: bool = True,
+    defects: bool = False,
 ) -> "FuncAnimation":
     """Animate states of one space, with the same limits and colour scale in every frame.
 
@@ -107,7 +113,7 @@ def animate(
         One for each state, shown as the title.
     fps : float
         Frames per second.
-    ax, cell, factor, glyphs, colorbar
+    ax, cell, factor, glyphs, colorbar, defects
         As for `plot`.
 
     Returns
@@ -117,6 +123,7 @@ def animate(
     """
     from gfe_geom.plotting.canvas import Canvas, axes_for
     from gfe_geom.plotting.choose import view_of
+    from gfe_geom.plotting.marks import Marked
     from gfe_geom.plotting.movie import Movie, read_alike
 
     def checked(state: Any) -> Source:
@@ -134,6 +141,7 @@ def animate(
     if (first := next(sources, None)) is None:
         raise ValueError("There are no states. The result of evolve can be read only once.")
     view = view_of(first, cell, glyphs)
+    view = Marked(view, first) if defects else view
     frames = read_alike(view, first, sources)
     if times is not None and len(titles) != len(frames):
         raise ValueError(f"There are {len(frames)} states, but {len(titles)} times.")

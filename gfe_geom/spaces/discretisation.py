@@ -49,6 +49,11 @@ def for_each_leaf(target: Target, choice: Any, what: str) -> list[Any]:
     return [leaf for child, each in pairs for leaf in for_each_leaf(child, each, what)]
 
 
+def nested(target: Target, leaves: Iterator[Any]) -> Any:
+    """The inverse of `for_each_leaf`."""
+    return [nested(child, leaves) for child in target.children] or next(leaves)
+
+
 class Discretisation:
     """The inside of a `GFESpace`.
 

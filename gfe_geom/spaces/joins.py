@@ -98,7 +98,7 @@ def joined_vertices(meshes: Sequence[Mesh], twins: Sequence[Array]) -> list[Arra
         warnings.warn(
             "The mesh had a slit between its parts, but their cells have changed since, as by "
             "refined or restrict. The parts are now joined wherever they touch, which may close "
-            "the slit. Make the change in the mesh file instead.",
+            "the slit. Refine the whole list with gfe.refine, or change the mesh file.",
             stacklevel=5,
         )
     join = ~np.isin(

@@ -39,11 +39,12 @@ def write_vtk(
     path : str or path-like
     space : GFESpace, optional
         It gives the mesh where no field is a function.
-    **fields : GFEFunction, TestFunction or array
+    **fields : GFEFunction, TestFunction, Defects or array
         An array is ``(n, ...)`` on the nodes or ``(cells, ...)`` on the cells. Where there are as
         many of each, pass ``("nodes", array)`` or ``("cells", array)``. A field ``u`` of rotations
         also gives the directors ``u_d1``, ``u_d2`` and ``u_d3``, one of lines ``u_director``, and
-        one into a product ``u_0``, ``u_1`` and so on for its factors.
+        one into a product ``u_0``, ``u_1`` and so on for its factors. `Defects` give the charge of
+        each cell; with no mesh among the arguments, they make a file of points.
 
     Examples
     --------

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from gfe_geom.functions.classes import GFEFunction, GFESpace, TestFunction, inner
+from gfe_geom.functions.defects import Defects
+from gfe_geom.io.paraview.marks import write_points
 from gfe_geom.io.paraview.samples import Samples, same_cells
 from gfe_geom.io.paraview.views import Named, components, leaf_names, views
 from gfe_geom.runtime.aliases import Array
@@ -65,6 +67,8 @@ def _read_array(
 ) -> tuple[Discretisation | None, Array]:
     """The space whose nodes the array belongs to, or None for the cells; and its numbers."""
     counts = {"nodes": [space.count for space in spaces], "cells": [spaces[0].grid.count]}
+    if isinstance(field, Defects):
+        field = "cells", field.by_cell
     if isinstance(field, tuple) and len(field) == 2 and isinstance(field[0], str):
         if field[0] not in counts:
             raise ValueError(f"The field {name!r} must be on 'nodes' or 'cells', not {field[0]!r}.")
@@ -103,10 +107,13 @@ def _function_arrays(name: str, function: GFEFunction | TestFunction, samples: S
 
 def write_vtu(
     path: Path, space: GFESpace | None, fields: Mapping[str, Any], samples: Samples | None = None
-) -> Samples:
+) -> Samples | None:
     """Write the file. The `samples` that it returns save the next call from finding them again."""
     for name in fields:
         escaped(name)
+    if space is None and {type(field) for field in fields.values()} == {Defects}:
+        write_points(path, {escaped(name): field for name, field in fields.items()})
+        return samples
     spaces = _spaces(space, fields)
     if samples is None or samples.spaces != spaces:
         samples = Samples(spaces)

@@ -1,0 +1,234 @@
+"""Solve, estimate, mark, refine and transfer, until the error is small or the mesh is large."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gfe_geom.adaptivity.bisection import is_simplex
+from gfe_geom.adaptivity.children import corner_points
+from gfe_geom.adaptivity.estimation import estimate
+from gfe_geom.adaptivity.transfer import Transfer
+from gfe_geom.forms.form import Energy, Form, Residual
+from gfe_geom.functions.classes import GFEFunction, GFESpace, space_of, state_of
+from gfe_geom.problems.fixed import free_unknowns, with_boundary, with_fixed_values
+from gfe_geom.problems.minimize import minimize
+from gfe_geom.problems.result import Result
+from gfe_geom.problems.solve import solve
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.warn import warn
+from gfe_geom.solvers.progress import progress_bar
+from gfe_geom.spaces.discretisation import Discretisation
+from gfe_geom.spaces.state import State
+
+_MOST_NODES = 1_000_000
+_FINEST = 1e-9  # the width of a cell, over the size of its coordinates, that rounding still allows
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Adapted(Result):
+    """The result of `adapt`: the `Result` on the last mesh, and how the error fell."""
+
+    mesh: Any
+    """The last mesh, or the list of its parts."""
+    estimates: Array
+    """``estimate(u)``."""
+    nodes: Array
+    """The number of nodes of each mesh."""
+    errors: Array
+    """The estimated H¹ error on each mesh."""
+
+    def __repr__(self) -> str:
+        return (
+            f"<Adapted: estimated error {self.errors[-1]:.3g} with {self.nodes[-1]} nodes, on the "
+            f"last of {len(self.nodes)} meshes>"
+        )
+
+
+def adapt(
+    problem: Energy | Residual | Callable[[GFESpace], Energy | Residual],
+    u0: GFEFunction,
+    fixed: Any = None,
+    *,
+    tol: float | None = None,
+    max_nodes: int | None = None,
+    boundary: Callable[[Array], Array] | None = None,
+    fraction: float = 0.5,
+    solver_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Adapted:
+    """Solve on finer and finer meshes, refining where `estimate` is largest.
+
+    Each solve starts from the solution before it, with the same elements, rules and quadrature.
+
+    Parameters
+    ----------
+    problem : Energy, Residual, or a function from a space to one
+        It goes to `minimize` or `solve`. Use a function if the form holds data of one mesh.
+    u0 : GFEFunction
+        The start, on the first mesh.
+    fixed : as for `minimize`, or a function from a space to that
+        Node indices stand for the facets of the boundary all of whose nodes they hold, and for
+        single points.
+    tol : float, optional
+        Stop when the estimated H¹ error is at most this.
+    max_nodes : int, optional
+        No refinement goes beyond this number of nodes. With `tol`, the default is a million.
+    boundary : function from ``(d, k)`` to ``(k, *shape)``, optional
+        The values of the fixed nodes on every mesh. Without it they are interpolated from `u0`,
+        with a warning unless they are constant; pass `u0` itself if that is what you mean.
+    fraction : float
+        Refine the fewest cells that hold this share of the squared error (Dörfler's rule).
+    solver_options : dict, optional
+        Keywords for the solver, such as ``linear_solver``.
+    progress : bool, optional
+        As for `minimize`.
+
+    Warns
+    -----
+    UserWarning
+        If `tol` is not reached, and if the mesh has cells that can only be refined all at once.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.euclidean import Euclidean
+    >>> space = gfe.GFESpace.lagrange(skfem.MeshLine().refined(2), Euclidean(1))
+    >>> energy = gfe.models.Harmonic() + gfe.Energy(lambda u, w: 500 * (u[0] - 1) ** 2)
+    >>> result = gfe.adapt(energy, space.function(np.zeros((5, 1))), [0], tol=0.1)
+    >>> bool(result.errors[-1] <= 0.1), round(result.energy / 1000**0.5, 2)
+    (True, 0.5)
+    """
+    start = state_of(u0)
+    _check(problem, tol, max_nodes, boundary, fraction, start.space)
+    limit = max(_MOST_NODES, start.space.count) if max_nodes is None else max_nodes
+    options = {"progress": False if progress is False else None, **(solver_options or {})}
+    local = all(map(is_simplex, start.space.grid.meshes))
+    u, held = u0, fixed(u0.space) if callable(fixed) else fixed
+    nodes, errors, last, told = [], [], False, False
+    with progress_bar("adapt", progress) as bar:
+        while True:
+            state = state_of(u)
+            if boundary is not None and boundary is not u0:
+                free = free_unknowns(state.space, held)
+                u = GFEFunction(u.space, with_boundary(state, free, lambda x, _: boundary(x), 0))
+            form = problem if isinstance(problem, Form) else problem(u.space)
+            result = (solve if isinstance(form, Residual) else minimize)(form, u, held, **options)  # type: ignore[arg-type]
+            estimates = estimate(result.u)
+            nodes.append(state.space.count)
+            errors.append(float(np.linalg.norm(estimates)))
+            bar.set_postfix(nodes=nodes[-1], error=f"{errors[-1]:.2e}", refresh=False)
+            bar.update()
+            if errors[-1] <= (tol or 0):
+                break
+            if not local and len(nodes) == 1:
+                warn(
+                    "Only lines, triangles and tetrahedra are refined locally, so adapt refines "
+                    "all cells of this mesh. Its to_meshtri or to_meshtet gives one that adapts."
+                )
+            cells = _marked(estimates, fraction) if local else np.arange(len(estimates))
+            if obstacle := _too_fine(state.space, cells):
+                warn(f"adapt stopped at an estimated error of {errors[-1]:.3g}: {obstacle}.")
+                break
+            step, last = (None, True) if last else _within(state.space, cells, limit, local)
+            if step is None:
+                if tol is not None:
+                    warn(
+                        f"The estimated error is {errors[-1]:.3g}, above tol={tol:g}, but further "
+                        f"refinement would pass {limit} nodes. Raise max_nodes, or the order."
+                    )
+                break
+            u = GFEFunction(space_of(step.new, type(u.space)), step.values(state_of(result.u)))
+            before, held = held, fixed(u.space) if callable(fixed) else step.fixed(held)
+            if boundary is None and not told:
+                told = _warn_of_interpolation(state_of(result.u), before, state_of(u), held)
+    meshes = state.space.grid.meshes
+    return Adapted(
+        **{field.name: getattr(result, field.name) for field in fields(result)},
+        mesh=list(meshes) if len(meshes) > 1 else meshes[0],
+        estimates=estimates,
+        nodes=np.array(nodes),
+        errors=np.array(errors),
+    )
+
+
+def _check(
+    problem: Any, tol: Any, max_nodes: Any, boundary: Any, fraction: Any, space: Discretisation
+) -> None:
+    if not callable(problem) and not isinstance(problem, Form):
+        raise TypeError(
+            "adapt takes an Energy, a Residual or a function from a space to one, not "
+            f"{type(problem).__name__}."
+        )
+    if tol is None and max_nodes is None:
+        raise ValueError("Say when to stop: pass tol, max_nodes or both.")
+    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < np.inf):
+        raise ValueError(f"tol must be a positive number, not {tol!r}.")
+    if max_nodes is not None and not (isinstance(max_nodes, Real) and max_nodes >= space.count):  # type: ignore[operator]
+        raise ValueError(
+            f"max_nodes must be at least the {space.count} nodes of the first mesh, not "
+            f"{max_nodes!r}."
+        )
+    if not (isinstance(fraction, Real) and 0 < float(fraction) <= 1):
+        raise ValueError(f"fraction must be above 0 and at most 1, not {fraction!r}.")
+    if boundary is not None and not callable(boundary):
+        raise TypeError("boundary must be a function of x, since the fixed nodes change.")
+
+
+def _marked(estimates: Array, fraction: float) -> Array:
+    """The fewest cells with this share of the squared error, the worst first."""
+    order = np.argsort(-estimates, kind="stable")
+    shares = np.cumsum((estimates[order] / estimates.max()) ** 2)
+    least = estimates[order[shares.searchsorted(fraction * shares[-1])]]
+    # Cells that tie are all taken, so that rounding does not choose among them.
+    return order[estimates[order] >= (1 - 1e-6) * least]
+
+
+def _too_fine(space: Discretisation, cells: Array) -> str:
+    """Why one of `cells` cannot be refined, or ``""``."""
+    for part in space.grid.parts:
+        own = cells[(cells >= part.offset) & (cells < part.offset + part.count)]
+        x = corner_points(part.mesh)[own - part.offset]
+        size = np.maximum(np.abs(x).max(axis=(1, 2)), 1e-6 * space.grid.diameter)
+        if (tiny := np.ptp(x, axis=1).max(axis=1) < _FINEST * size).any():
+            return (
+                f"the cells at {x[tiny.argmax(), 0].tolist()} are as small as rounding allows. The "
+                "solution may have no finite H¹ norm there, as at a vortex or a jump in the data"
+            )
+    return ""
+
+
+def _within(
+    space: Discretisation, cells: Array, limit: float, local: bool
+) -> tuple[Transfer | None, bool]:
+    """The refinement of as many of `cells` as `limit` allows, and whether that left some out."""
+    count = len(cells)
+    while count and space.count < limit:
+        step = Transfer(space, np.isin(np.arange(space.grid.count), cells[:count]))
+        if step.new.count <= limit:
+            return step, count < len(cells)
+        share = (limit - space.count) / (step.new.count - space.count)
+        count = int(0.9 * share * count) if local else 0
+    return None, True
+
+
+def _warn_of_interpolation(old: State, before: Any, new: State, after: Any) -> bool:
+    """Warn if a fixed node has a value that no fixed node had before, and say whether one has."""
+    known = []
+    for state, fixed in ((old, before), (new, after)):
+        space = state.space
+        free = free_unknowns(space, fixed) | ~space.active
+        blank = State(space, [np.zeros_like(points) for points in state.points])
+        known.append(with_fixed_values(blank, free, state.points).points)
+    for given, made in zip(*known, strict=True):
+        gaps = KDTree(np.unique(given, axis=0)).query(made[made.any(axis=1)])[0]
+        if gaps.max(initial=0) > 1e-9 * np.abs(given).max():
+            warn(
+                "New fixed nodes take values that are interpolated from the first mesh, whose "
+                "error stays. Pass boundary=, a function of x, or boundary=u0 if that is meant."
+            )
+            return True
+    return False
