@@ -102,6 +102,6 @@ def bisected(meshes: Sequence[Mesh], vertices: Sequence[Array], marked: Array) -
         if (hit := np.isin(_edge_keys(parts[i].vertices, edges), halved).any(axis=1)).any():
             raise _refusal(meshes[i], starts[i] + hit.argmax(), "would have an edge halved")
     for i in simplices:
-        own = slice(*new.parents.searchsorted(starts[i : i + 2]))
-        parts[i] = Children(new.parents[own] - starts[i], new.vertices[own], new.corners[own])
+        rows = slice(*new.parents.searchsorted(starts[i : i + 2]))
+        parts[i] = Children(new.parents[rows] - starts[i], new.vertices[rows], new.corners[rows])
     return parts

@@ -135,7 +135,7 @@ def _monomial_gradients(y: Array, powers: Array) -> Array:
         table[power] = table[power - 1] * y
     gradients = np.zeros((*y.shape, len(powers)))
     for column, axis in zip(*np.nonzero(powers), strict=True):
-        term = float(powers[column, axis])
+        term = powers[column, axis]
         for other, power in enumerate(powers[column]):
             term = term * table[power - (other == axis), ..., other]
         gradients[..., axis, column] = term

@@ -54,7 +54,7 @@ def node_set(old: Mesh, children: Children, rows: Array) -> Array:
     """The same points, as rows of `Extras.node_sets`. What was held whole is so in all pieces."""
     refdom, size = old.refdom, len(old.t)
     lacking, rows = rows[rows[:, -1] < 0], rows[rows[:, -1] >= 0]
-    whole = np.isin(rows, np.r_[-1, rows[rows[:, -2] < 0, -1]]).all(axis=1)
+    whole: Any = np.isin(rows, np.r_[-1, rows[rows[:, -2] < 0, -1]]).all(axis=1)
     cells = np.flatnonzero(np.isin(old.t, rows).any(axis=0)[children.parents])
     if not len(cells):
         return lacking

@@ -77,7 +77,8 @@ class Transfer:
             return [self.fixed(each) for each in fixed if _is_condition(each)] + [self.fixed(plain)]
         if _is_condition(fixed):
             return dataclasses.replace(fixed, nodes=self.fixed(fixed.nodes))
-        return self._nodes((self.old.active & ~free_unknowns(self.old, fixed)).any(axis=1))
+        held = self.old.active & ~free_unknowns(self.old, fixed)
+        return self._nodes(np.asarray(held.any(axis=1)))
 
     def _nodes(self, held: Array) -> Array:
         """The nodes on outer facets all of whose old nodes are `held`, and at the other ones."""

@@ -28,7 +28,7 @@ class Marked(View):
 
     def read(self, source: Source) -> Frame:
         found = defects(source.u, factor=source.factor)
-        marks = found.positions.T, found.charges, found.normals.any(axis=0)
+        marks = found.positions.T, found.charges, np.asarray(found.normals.any(axis=0))
         return *self.view.read(source), *marks
 
     def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:

@@ -70,16 +70,20 @@ class _Faces:
         links = self.pieces[joining], self.count + self.keys[joining]
         return components(self.count + len(self.keys), *links)[: self.count]
 
-    def clusters(self, nodes: int) -> Array:
-        """A label for each piece. Pierced ones that touch share it, as do all between them."""
-        crossed = np.isin(self.pieces, self.pieces[self.turns != 0])
-        loops = self.loops[crossed]
-        labels = components(nodes, loops.ravel(), np.roll(loops, 1, axis=1).ravel())[self.loops]
-        low, high = np.full(self.count, nodes), np.full(self.count, -1)
-        np.minimum.at(low, self.pieces, labels.min(axis=1))
-        np.maximum.at(high, self.pieces, labels.max(axis=1))
-        own = np.where(low == high, low, nodes + np.arange(self.count))
-        return np.unique(own, return_inverse=True)[1]
+
+def _clusters(pieces: Pieces, faces: _Faces, count: int) -> Array:
+    """A label for each piece, shared by pierced ones that touch.
+
+    So that a ring has no hole, a piece also joins a cluster that has all its nodes but one.
+    """
+    loops = faces.loops[np.isin(faces.pieces, faces.pieces[faces.turns != 0])]
+    of_nodes = components(count, loops.ravel(), np.roll(loops, 1, axis=1).ravel())
+    found = []
+    for nodes, _ in pieces.blocks:
+        labels = np.sort(of_nodes[nodes], axis=1)
+        found.append(np.where((labels != labels[:, 1:2]).sum(axis=1) <= 1, labels[:, 1], -1))
+    own = np.concatenate(found)
+    return np.unique(np.where(own < 0, count + np.arange(len(own)), own), return_inverse=True)[1]
 
 
 def in_space(pieces: Pieces, spins: Spins) -> Found:
@@ -98,10 +102,10 @@ def in_space(pieces: Pieces, spins: Spins) -> Found:
 def _hedgehogs(pieces: Pieces, faces: _Faces, spins: Spins) -> tuple[Found, Array]:
     """The point defects, and a mask of the pieces that they take up.
 
-    A hedgehog of lines shows as a ring of pierced faces with no node in its hole. If the lines on
-    the surface of such a cluster have a choice of signs, its degree is the charge, up to sign.
+    A hedgehog of lines shows as a ring of pierced faces too small to have a hole. If the lines on
+    the surface of its cluster have a choice of signs, its degree is the charge, up to sign.
     """
-    group = faces.clusters(len(spins.vectors))
+    group = _clusters(pieces, faces, len(spins.vectors))
     owner = group[faces.pieces]
     _, inverse, counts = np.unique(
         row_keys(np.c_[owner, faces.keys]), return_inverse=True, return_counts=True
