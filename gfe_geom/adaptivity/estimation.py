@@ -154,8 +154,10 @@ def _blocks(
     step = max(1, 2**17 // (shares.size * len(powers)))
     for start in range(0, part.count, step):
         cells = np.arange(start, min(start + step, part.count))
-        x, jacobians = part.map(cells, points)
-        tangents, square = np.linalg.qr(jacobians)
+        x = part.positions(cells, points)
+        tangents, square = np.linalg.qr(
+            part.map(cells, points[:, :1] if part.affine else points)[1]
+        )
         dx = np.abs(np.linalg.det(square)) * weights
         # Gradients are written in an orthonormal frame of the cell's tangent space.
         along = (derivative.reshape(-1, len(own)) @ charts[cells]).reshape(

@@ -79,6 +79,14 @@ def test_the_sides_of_a_slit_keep_their_own_values():
     assert u(x)[:, 0] == pytest.approx([0.25, -0.25], abs=1e-5)
 
 
+def test_a_basis_of_ones_own_keeps_its_element_and_quadrature():
+    basis = skfem.Basis(square(2), skfem.ElementTriP2(), intorder=7)
+    start = gfe.GFESpace(basis, S2).interpolate(conformal)
+    u = gfe.adapt(HARMONIC, start, basis.get_dofs(), tol=0.03, boundary=conformal).u
+    assert len(u.values) > basis.N and np.array_equal(u.space.bases[0].W, basis.W)
+    assert gfe.errors(u, conformal).h1 < 0.04
+
+
 def test_other_shapes_are_refined_all_at_once():
     start = gfe.GFESpace.lagrange(square(2, skfem.MeshQuad), S2).interpolate(conformal)
     with pytest.warns(UserWarning, match="refines all cells"):

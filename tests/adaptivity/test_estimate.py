@@ -10,8 +10,9 @@ from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from hypothesis import given, settings, strategies
+from manifolds import ALL
 from scipy.spatial.transform import Rotation
-from support import S2, interval, on_equator, square, unit, wavy
+from support import S2, interval, on_equator, square, tangent_vectors, unit, wavy
 
 import gfe_geom as gfe
 
@@ -44,6 +45,19 @@ CASES = [
 @pytest.mark.parametrize(("mesh", "order"), CASES)
 def test_estimates_are_near_the_error(mesh, order):
     assert 0.7 < effectivity(gfe.GFESpace.lagrange(mesh(), S2, order), wavy) < 1.4
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_on_every_manifold(name):
+    manifold, centre = ALL[name][0](), ALL[name][1]
+    centres = np.array([centre] * 2) * 1.0
+    a, b = tangent_vectors(manifold, centres, 0, 0.3)
+
+    def curve(x):
+        vectors = np.multiply.outer(np.sin(2 * x[0]), a) + np.multiply.outer(x[0] ** 2, b)
+        return manifold.metric.exp(vectors, centres[:1].repeat(len(vectors), axis=0))
+
+    assert 0.7 < effectivity(gfe.GFESpace.lagrange(interval(5), manifold), curve) < 1.4
 
 
 def test_the_estimate_sees_the_rule():

@@ -129,6 +129,13 @@ def test_mixed_meshes_keep_slits_and_points(slit, tmp_path):
         assert sorted(pins.T.tolist()) == [[0, 0], [1, 1], [4, 0]]
 
 
+def test_hexahedra_and_wedges_stay_joined():
+    wedges = box(skfem.MeshTri, 2).translated((2, 0)) * skfem.MeshLine(TICKS)
+    fine = gfe.refine([box(skfem.MeshHex, 3), wedges])
+    area = gfe.Energy(lambda u, w: 1 + 0 * u[0], on="boundary")
+    assert area(position(fine)) == pytest.approx(40)
+
+
 def test_one_side_of_a_slit_can_be_refined():
     p = np.array([[0, 1, 0, 0, 1], [0, 0, 1, -1, 0.0]])
     fine = gfe.refine(skfem.MeshTri(p, np.array([[0, 1, 2], [0, 3, 4]]).T), [0])
