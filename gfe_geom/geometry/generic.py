@@ -9,13 +9,15 @@ from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDLogEuclideanMetr
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import EPSILON, OFF_MANIFOLD, Metric
 from gfe_geom.geometry.calls import Calls
-from gfe_geom.geometry.generic_metric import TaylorMetric
+from gfe_geom.geometry.gauss_lemma import check_geodesics
+from gfe_geom.geometry.generic_metric import HorizontalMetric, TaylorMetric
 from gfe_geom.geometry.generic_tangents import PROBE, GenericTangents
 from gfe_geom.geometry.generic_two_point import DifferencedTwoPoint
-from gfe_geom.geometry.quotients import QuotientCalls, has_representatives
+from gfe_geom.geometry.quotients import QuotientCalls, has_representatives, total_space
 from gfe_geom.geometry.repairs import repaired
 from gfe_geom.geometry.two_point import Anchors, TwoPoint, TwoPointGeometry
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
+from gfe_geom.runtime.lazy import cached_property
 
 _NOWHERE_POSITIVE = (
     PoincareBallMetric,
@@ -101,11 +103,17 @@ class GenericGeometry(TwoPointGeometry):
             )
         self.calls.noise = 4.0 ** np.ceil(np.log2(max(error_rate, EPSILON)) / 2)
         self.noise = self.calls.noise ** (2 / 3)
-        tangents.check_metric()
+        check_geodesics(self.calls, tangents.points, tangents.directions, tangents.lengths)
         self._calibrated = True
 
     def two_point(self, points: Array, anchors: Anchors) -> TwoPoint:
         return DifferencedTwoPoint(self.at(points), anchors)
 
     def metric(self, value: Traced, derivatives: int) -> Metric:
+        if self.calls.aligns:
+            return HorizontalMetric(self, self._total, value, derivatives)
         return TaylorMetric(self, value, derivatives)
+
+    @cached_property
+    def _total(self) -> "GenericGeometry":
+        return GenericGeometry(total_space(self.manifold))

@@ -81,3 +81,27 @@ class TaylorMetric(Metric):
         return contract(
             expansion.polynomial(basis), anp.add(expansion.coordinates(derivative), turn)
         )
+
+
+class HorizontalMetric(TaylorMetric):
+    """On a quotient, a covariant derivative is the horizontal part of that in the total space."""
+
+    def __init__(
+        self, geometry: Geometry, total: Geometry, value: Traced, derivatives: int
+    ) -> None:
+        super().__init__(geometry, value, derivatives)
+        self.total, self.value = total, value
+
+    def _projector(self, offsets: Array, step: Array, shift: Array | None) -> Array:
+        points = self.tangents.chart(offsets, step, shift)[:, :, None]
+        return self.tangents.calls.to_tangent(points, np.eye(self.geometry.size)).mT
+
+    def covariant(self, direction: Traced, vector: Traced, derivative: Traced) -> Traced:
+        above = self.total.metric(self.value, self.derivatives)
+        zero = np.zeros((1, self.geometry.dim))
+        projector = [self._projector(zero, self.tangents.lengths, None)[:, 0]]
+        if self.derivatives:
+            projector.append(self._differences(self._projector).gradient())
+        return contract(
+            self.expansion.polynomial(projector), above.covariant(direction, vector, derivative)
+        )

@@ -5,8 +5,8 @@ import numpy as np
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import OFF_MANIFOLD, Tangents, left_inverse
 from gfe_geom.geometry.calls import Calls
+from gfe_geom.geometry.gauss_lemma import check_geodesics
 from gfe_geom.geometry.shooting import shoot
-from gfe_geom.geometry.snapshot import unscaled
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
 
@@ -162,28 +162,6 @@ class GenericTangents(Tangents):
             return points
         return self.calls.align(points, self.chart(offsets, step, None))
 
-    def check_metric(self) -> None:
-        """Raise unless exp follows the geodesics of the inner product.
-
-        It does so if and only if Gauss's lemma holds: with q = exp v, a change w of v moves q by a
-        vector whose product with the geodesic's velocity is ⟨v, w⟩.
-        """
-        calls, points, count = self.calls, self.points[:, None, None], self.directions.shape[1]
-        units = np.resize(PROBE, (3, count + 1))[:, 1:]
-        units /= np.linalg.norm(units, axis=1, keepdims=True)
-        lengths, h = self.lengths[:, None, None], 0.1 * max(calls.noise, 1e-12) ** (1 / 3)
-        v, w = (0.1 * lengths * units @ self.directions)[:, :, None], lengths * self.directions
-        ends = calls.exp(points, v)
-        ahead, behind = (calls.log(ends, calls.exp(points, v + t * w[:, None])) for t in (h, -h))
-        moved = calls.inner(ends, -calls.log(ends, points), (ahead - behind) / (2 * h))
-        defect = np.abs(moved - calls.inner(points, v, w[:, None])) / (0.1 * lengths**2)
-        if defect.max() > 1e-5 + 1e3 * calls.noise ** (2 / 3):
-            raise ValueError(
-                f"The exp and log of {type(unscaled(calls.metric)).__name__} do not follow the "
-                f"geodesics of its inner_product: Gauss's lemma fails by {defect.max():.0e}. A "
-                "metric that changes inner_product needs an exp and a log of its own."
-            )
-
     def check_cells(self, cells: Array) -> None:
         """Geodesics between nodal values must stay shortest a little beyond their ends.
 
@@ -193,7 +171,8 @@ class GenericTangents(Tangents):
         values, calls = self.points[cells], self.calls
         starts, ends = values[:, :, None], values[:, None]
         if calls.inherits_geodesics:
-            GenericTangents(calls, self.points[np.unique(cells)]).check_metric()
+            nodes = np.unique(cells)
+            check_geodesics(calls, self.points[nodes], self.directions[nodes], self.lengths[nodes])
         ends = calls.align(ends, starts)
         logs = calls.log(starts, ends)
         squares = calls.inner(starts, logs, logs)

@@ -91,5 +91,26 @@ class DifferencedTwoPoint(TwoPoint):
         if self.calls.aligns:  # the horizontal frame turns, so its derivative is not symmetric
             units = np.broadcast_to(np.eye(self.n), (len(g), self.n, self.n))
             total[:, 1:] = np.einsum("nkA,nxyA->nkxy", g[:, 1:], self.bend(units))
+            total[:, 0] += self._holonomy(slopes, g)
         total[:, 0] += np.einsum("nkA,nkAxy->nxy", g[:, 1:], third)
         return total
+
+    def _holonomy(self, slopes: Array, g: Array) -> Array:
+        """g · the turn of the field round the loop q, q(e_b), q(eₐ) in a quotient, ``(N, n, n)``.
+
+        Off centre, that is how horizontal test functions differ from the chart's own. It vanishes
+        for an energy, which does not change when the field turns.
+        """
+        calls, tangents, h = self.calls, self.tangents, 2e-3 * self.anchors.lengths
+        centre, speeds = tangents.points[:, None, None], np.linalg.norm(slopes, axis=2) + 1e-300
+        along = (slopes * (h[:, None] / speeds)[..., None] @ tangents.frames)[:, :, None, None]
+        ahead, behind = (calls.exp(centre[:, None], way * along) for way in (1, -1))
+        turn = np.zeros((len(g), self.n, self.n))
+        for way in (1, -1):
+            corners = tangents.chart(way * np.eye(self.n), h, None)
+            back = calls.align(centre, calls.align(corners[:, :, None], corners[:, None]))
+            chord = calls.align(ahead, back[:, None]) - calls.align(behind, back[:, None])
+            weights = g[:, 1:] * (speeds / (2 * h[:, None]))[..., None]
+            turn += np.einsum("nA,nxyA->nxy", g[:, 0], back - centre)
+            turn += np.einsum("nkA,nkxyA->nxy", weights, chord - (ahead - behind))
+        return (turn - turn.mT) / (4 * h**2)[:, None, None]

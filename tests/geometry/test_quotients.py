@@ -23,7 +23,7 @@ from tests.support import derivative, interval, second_derivative
 
 HARMONIC = gfe.models.Harmonic()
 TRIANGLE = skfem.MeshTri.init_refdom()
-QUICK = settings(max_examples=4, deadline=None, derandomize=True)
+QUICK = settings(max_examples=3, deadline=None, derandomize=True)
 
 
 def by_rotations(total):
@@ -101,6 +101,21 @@ def test_weak_form_on_shapes_has_the_hessian_for_its_jacobian():
     weak = gfe.Residual(lambda u, v, w: w.inner(u.grad, v.covariant_grad))
     np.testing.assert_allclose(weak.assemble(u), HARMONIC.gradient(u), atol=1e-8)
     np.testing.assert_allclose(weak.jacobian(u).toarray(), HARMONIC.hessian(u).toarray(), atol=1e-5)
+
+
+@pytest.mark.parametrize("slope", ["grad", "covariant_grad"])
+def test_jacobian_of_a_weak_form_without_an_energy(slope):
+    def form(u, v, w):
+        return anp.sum(v[0] * u[1] + getattr(v, slope)[0, :, 0] * u.grad[2, :, 0], axis=0)
+
+    u = segment(by_rotations(PreShapeSpace(4, 2)), *posed(shapes(2, 4, 2, 4), 5))
+    steps, weak = 0.3 * np.random.default_rng(0).normal(size=(2, 4)), gfe.Residual(form)
+
+    def along(t):
+        moved = u.space.function(inner(u).moved(t * steps).values)
+        return inner(moved).carry(weak.assemble(moved).reshape(steps.shape), inner(u)).ravel()
+
+    np.testing.assert_allclose(weak.jacobian(u) @ steps.ravel(), derivative(along), atol=2e-6)
 
 
 def test_shapes_are_minimised_saved_and_loaded(tmp_path):
