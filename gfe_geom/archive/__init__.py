@@ -150,7 +150,7 @@ def _read_values(reader: Reader, space: Discretisation) -> tuple[Array, Array]:
     source[source < 0] = np.resize(np.nonzero(spare)[0], (source < 0).sum())
     reader.charge(4 * len(source) * values[0].nbytes)
     has_gaps = "filled.npy" in reader.archive.NameToInfo
-    gaps = reader.indices("filled", len(values), None) if has_gaps else []
+    gaps = reader.indices("filled", len(values), None) if has_gaps else np.zeros(0, int)
     return values[source], ~np.isin(source, gaps)
 
 

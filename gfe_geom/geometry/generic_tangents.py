@@ -63,6 +63,7 @@ class GenericTangents(Tangents):
         """Lengths at half of which geodesics leave their tangent by at most 0.3 of their length.
 
         Of two opposite directions the straighter counts, since the other may cross a chart's seam.
+        In a quotient they must also stay shortest, which near a singular point is not for long.
         """
         dim = self.directions.shape[1]
         oblique = np.resize(PROBE, dim) / np.linalg.norm(np.resize(PROBE, dim))
@@ -76,11 +77,15 @@ class GenericTangents(Tangents):
             vectors = np.multiply.outer([1, -1], half[..., None] * directions[todo])
             starts = np.broadcast_to(self.points[todo, None], vectors.shape)
             try:
-                miss = self.calls.exp(starts, vectors) - starts - vectors
+                ends = self.calls.exp(starts, vectors)
+                miss = ends - starts - vectors
                 along = self.norms(miss, todo)
                 across = np.linalg.norm(miss, axis=3) / speeds[todo, None]
                 bend = np.maximum(along, across).min(axis=0) / half
                 bend = bend.max(axis=1)
+                if self.calls.aligns:
+                    turned = np.abs(self.calls.align(ends, starts) - ends).max(axis=(0, 2, 3))
+                    bend = np.maximum(bend, turned > 1e-3 * half[:, 0] * speeds[todo])
             except PointError:
                 bend = np.ones(len(todo))
             straight &= bool(bend.max() < 1e-12)

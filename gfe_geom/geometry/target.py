@@ -117,7 +117,7 @@ class Target:
         for leaf, points in zip(self.leaves, packed, strict=True):
             inside = leaf.contains(points)
             if not inside.all():
-                index, outside = inside.argmin(), leaf.unpack(points[~inside])
+                index, outside = int(inside.argmin()), leaf.unpack(points[~inside])
                 shown = " ".join(np.array2string(outside[0], precision=7).split())
                 raise ValueError(
                     f"The {what} leave the manifold at {item} {name(index)}: {shown} is not a "

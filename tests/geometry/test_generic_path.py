@@ -12,6 +12,7 @@ from geomstats.geometry.euclidean import Euclidean, EuclideanMetric
 from geomstats.geometry.functions import HilbertSphere
 from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hypersphere import Hypersphere, HypersphereMetric
+from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.spd_matrices import SPDMatrices
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from hypothesis import given, settings
@@ -74,6 +75,12 @@ def test_inherited_geodesics_are_refused_unless_they_are_right():
     with pytest.raises(ValueError, match="Weighted do not follow the geodesics of its inner_prod"):
         HARMONIC(segment(weighted_sphere(lambda z: 1 + 0.01 * z), X, Y))
     assert HARMONIC(segment(weighted_sphere(lambda z: 8 + 0 * z), X, Y)) == pytest.approx(np.pi**2)
+
+
+def test_rounding_near_the_rim_is_not_taken_for_a_wrong_metric():
+    a, b = 0.9999, 0.9998
+    u = segment(disguised(PoincareBall(2)), [a, 0], [b, 0])
+    assert HARMONIC(u) == pytest.approx(2 * (np.arctanh(a) - np.arctanh(b)) ** 2, rel=1e-3)
 
 
 def test_a_metric_that_differs_only_where_later_values_lie_is_refused():

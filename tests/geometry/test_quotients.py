@@ -128,6 +128,17 @@ def test_shapes_are_minimised_saved_and_loaded(tmp_path):
     assert HARMONIC(gfe.load(tmp_path / "u.npz")) == pytest.approx(result.energy)
 
 
+@pytest.mark.parametrize("k", [3, 4])
+@pytest.mark.parametrize("width", [0.1, 0.003])
+def test_nearly_collinear_shapes(k, width):
+    a, b = PreShapeSpace(k, 3).projection(shapes(2, k, 3, 1) * [1, width, width])
+    left, singular, right = np.linalg.svd(a.T @ b)
+    singular[-1] *= np.linalg.det(left @ right)
+    u = segment(by_rotations(PreShapeSpace(k, 3)), a, b)
+    pulls = np.linalg.norm(HARMONIC.gradient(u).reshape(2, -1), axis=1)
+    np.testing.assert_allclose(pulls, np.arccos(singular.sum()), rtol=1e-5)
+
+
 def test_what_is_no_regular_shape_is_refused():
     manifold, good = by_rotations(PreShapeSpace(4, 3)), shapes(1, 4, 3, 0)[0]
     with pytest.raises(ValueError, match="singular point of the quotient"):
