@@ -17,28 +17,40 @@ from gfe_geom.runtime.jit import kernel
 from gfe_geom.runtime.threads import in_order
 
 
-@kernel
-def _to_components(steps: Array, nodes: Array, columns: Array, lift: Array, first: int) -> Array:
-    """Three packed components, from `first` on. A `lift` of length one holds for all nodes."""
-    out = np.zeros((len(nodes), WIDTH))
-    for row, node in enumerate(nodes):
-        own = node if len(lift) > 1 else 0
-        for k in range(min(WIDTH, lift.shape[2] - first)):
-            for a, column in enumerate(columns):
-                out[row, k] += steps[node, column] * lift[own, a, first + k]
-    return out
+# Some nodes, their places in the cycle, their columns, the lift, and the first of three components.
+# A lift of length one holds for all nodes.
+_Part = tuple[Array, Array, Array, Array, int]
 
 
 @kernel
-def _add_to_steps(
-    steps: Array, nodes: Array, columns: Array, lift: Array, first: int, x: Array
-) -> None:
+def _to_components(steps: Array, part: _Part, out: Array) -> None:
+    nodes, places, columns, lift, first = part
+    count = lift.shape[2] - first
+    for row in range(len(nodes)):
+        node, place = np.uint64(nodes[row]), np.uint64(places[row])
+        own = node if len(lift) > 1 else np.uint64(0)
+        p = q = r = 0.0
+        for a in range(len(columns)):
+            step = steps[node, columns[a]]
+            p += step * lift[own, a, first]
+            q += step * lift[own, a, first + 1] if count > 1 else 0.0
+            r += step * lift[own, a, first + 2] if count > 2 else 0.0
+        out[place, 0], out[place, 1], out[place, 2] = p, q, r
+
+
+@kernel
+def _add_to_steps(steps: Array, part: _Part, x: Array) -> None:
     """The transpose of `_to_components`."""
-    for row, node in enumerate(nodes):
-        own = node if len(lift) > 1 else 0
-        for k in range(min(WIDTH, lift.shape[2] - first)):
-            for a, column in enumerate(columns):
-                steps[node, column] += x[row, k] * lift[own, a, first + k]
+    nodes, places, columns, lift, first = part
+    count = lift.shape[2] - first
+    for row in range(len(nodes)):
+        node, place = np.uint64(nodes[row]), np.uint64(places[row])
+        own = node if len(lift) > 1 else np.uint64(0)
+        for a in range(len(columns)):
+            step = x[place, 0] * lift[own, a, first]
+            step += x[place, 1] * lift[own, a, first + 1] if count > 1 else 0.0
+            step += x[place, 2] * lift[own, a, first + 2] if count > 2 else 0.0
+            steps[node, columns[a]] += step
 
 
 class _Group(NamedTuple):
@@ -61,7 +73,7 @@ class Multigrid:
             for group in columns.values():
                 nodes = np.flatnonzero(free[:, group[0]])
                 if len(nodes):
-                    cycle = Cycle(matrix[nodes][:, nodes])
+                    cycle = Cycle(matrix[nodes][:, nodes], vectors.dimension)
                     self.groups.append(_Group(index, nodes, np.array(group), cycle))
 
     def at(self, lifts: list[Array | None]) -> Callable[[Array], Array]:
@@ -70,15 +82,19 @@ class Multigrid:
         for index, nodes, columns, cycle in self.groups:
             lift = lifts[index]
             lift = np.eye(len(columns))[None] if lift is None else np.ascontiguousarray(lift)
-            tasks += [(cycle, (nodes, columns, lift, k)) for k in range(0, lift.shape[2], WIDTH)]
+            for first in range(0, lift.shape[2], WIDTH):
+                tasks.append((cycle, (nodes, cycle.places, columns, lift, first)))
         return partial(_apply, tasks)
 
 
-def _apply(tasks: list[tuple[Cycle, tuple[Array, Array, Array, int]]], residual: Array) -> Array:
+def _apply(tasks: list[tuple[Cycle, _Part]], residual: Array) -> Array:
     residual, steps = np.ascontiguousarray(residual), np.zeros(residual.shape)
-    in_order(
-        tasks,
-        lambda task: (*task[1], task[0](_to_components(residual, *task[1]))),
-        lambda outcome: _add_to_steps(steps, *outcome),
-    )
+
+    def solve(task: tuple[Cycle, _Part]) -> tuple[_Part, Array]:
+        cycle, part = task
+        right = np.empty((len(cycle.places), WIDTH))
+        _to_components(residual, part, right)
+        return part, cycle(right)
+
+    in_order(tasks, solve, lambda outcome: _add_to_steps(steps, *outcome))
     return steps

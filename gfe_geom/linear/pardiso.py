@@ -1,5 +1,6 @@
 """Cholesky factors by MKL's PARDISO, which the extra ``fast`` installs."""
 
+import os
 import weakref
 from functools import cache
 from typing import Any
@@ -9,11 +10,14 @@ import scipy.sparse
 
 from gfe_geom.linear.factors import Entries, Factors, Scaled
 from gfe_geom.runtime.aliases import Array, Sparse
+from gfe_geom.runtime.threads import thread_count
 
 _DEFINITE = 2  # PARDISO's type of matrix
 _ANALYSE, _FACTORISE, _SOLVE = 11, 22, 33
 _NO_MEMORY, _BAD_PIVOT = -2, -4
-_OWN_OPTIONS, _ORDERING, _METIS = 1, 2, 2
+# By their numbers in `iparm`: use these options, order by METIS, and split the work as for eight
+# threads, which makes the rounding the same for any number of them.
+_OPTIONS = {1: 1, 2: 2, 34: 8}
 _MOST_UNKNOWNS = 5_000_000  # its indices have 32 bits
 
 
@@ -23,13 +27,14 @@ def _library() -> Any:
         import pypardiso
     except (ImportError, OSError):
         return None
+    os.environ.setdefault("KMP_BLOCKTIME", "0")  # idle workers would spin, and take our cores
     return pypardiso
 
 
 def _call(solver: Any, phase: int, matrix: Sparse, right: Array) -> Array:
-    """One phase, on one thread, since its rounding depends on their number."""
+    """One phase, on as many threads as assemble."""
     solver.set_phase(phase)
-    threads = solver.libmkl.MKL_Set_Num_Threads_Local(1)
+    threads = solver.libmkl.MKL_Set_Num_Threads_Local(thread_count())
     try:
         # Its public methods order each matrix anew, and copy or hash it for each solve.
         return solver._call_pardiso(matrix, np.asfortranarray(right))  # noqa: SLF001
@@ -46,8 +51,8 @@ class _Handle:
 
     def __init__(self, matrix: Sparse) -> None:
         self.solver = _library().PyPardisoSolver(_DEFINITE)
-        self.solver.set_iparm(_OWN_OPTIONS, 1)
-        self.solver.set_iparm(_ORDERING, _METIS)
+        for option in _OPTIONS.items():
+            self.solver.set_iparm(*option)
         weakref.finalize(self, self.solver.free_memory, everything=True)
         _call(self.solver, _ANALYSE, matrix, np.zeros(matrix.shape[0]))
 

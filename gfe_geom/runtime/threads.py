@@ -39,6 +39,10 @@ def set_num_threads(count: int) -> int:
     return previous
 
 
+def thread_count() -> int:
+    return _count
+
+
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")

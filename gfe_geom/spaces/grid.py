@@ -64,7 +64,10 @@ class Grid:
 
     @cached_property
     def diameter(self) -> float:
-        points = np.hstack([part.mesh.doflocs[:, np.unique(part.mesh.t)] for part in self.parts])
+        used = [np.flatnonzero(np.bincount(part.mesh.t.ravel())) for part in self.parts]
+        points = np.hstack(
+            [p.mesh.doflocs.take(u, 1) for p, u in zip(self.parts, used, strict=True)]
+        )
         return float(np.linalg.norm(np.ptp(points, axis=1)))
 
     def _split(self, flat: Array) -> list[Array]:
