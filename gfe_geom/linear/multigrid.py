@@ -16,7 +16,6 @@ from gfe_geom.runtime.aliases import Array, Sparse
 from gfe_geom.runtime.jit import kernel
 from gfe_geom.runtime.threads import in_order
 
-
 # Some nodes, their places in the cycle, their columns, the lift, and the first of three components.
 # A lift of length one holds for all nodes.
 _Part = tuple[Array, Array, Array, Array, int]
