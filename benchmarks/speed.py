@@ -50,16 +50,17 @@ def assemblies():
 
 
 def whole_solve(cells):
-    """Everything after the mesh is made. A small solve comes first, to load the kernels."""
+    """Everything after the mesh is made. One with the same kernels comes first, to load them."""
     import gfe_geom as gfe
 
     manifold, field = target("S2")
 
     def solve(mesh):
         space = make_space(mesh, manifold, 1, "projection")
-        return gfe.minimize(gfe.models.Harmonic(), space.interpolate(field), space.boundary_nodes())
+        start = space.interpolate(field)
+        return gfe.minimize(gfe.models.Harmonic(), start, space.boundary_nodes())
 
-    solve(grid(8))
+    solve(grid(200))
     mesh = grid(cells)
     seconds, result = fastest(lambda: solve(mesh), 1)
     return {"seconds": seconds, "energy": result.energy}

@@ -63,17 +63,20 @@ class Factorisation:
         return self
 
     def definite(self, earlier_shift: float) -> "Factorisation":
-        """Factorise a symmetric matrix plus about the least shift that makes it definite."""
+        """Factorise a symmetric matrix plus a shift that makes it definite, if it needs one.
+
+        The search starts at `earlier_shift`, the `next_shift` of the matrix before.
+        """
         if self.try_definite():
-            self.next_shift = earlier_shift / 4
+            self.next_shift = earlier_shift
             return self
         shift = max(earlier_shift, _FIRST_SHIFT)
         while not self.try_definite(shift):
-            shift *= 8
+            shift *= 16
             if shift == math.inf:
                 raise RuntimeError("The matrix is not finite.")
         lowest = self._lowest_eigenvalue()
-        self.next_shift = max(2 * (shift - lowest), shift / 4)
+        self.next_shift = max(4 * (shift - lowest), shift / 4)
         if lowest < shift / 4:  # a matrix that is only just definite preconditions badly
             self.try_definite(2 * shift)
         return self
