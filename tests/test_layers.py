@@ -15,6 +15,7 @@ ORDER = [
     "linear",
     "solvers",
     "autodiff",
+    "compiler",
     "geometry",
     "interpolation",
     "spaces",

@@ -33,6 +33,11 @@ def accept(name: str, value: Any) -> Any:
     return array.item() if array.ndim == 0 else array
 
 
+def is_constant(value: Any) -> bool:
+    """Whether an accepted coefficient is the same at all points."""
+    return type(value) in (bool, int, float, complex, np.ndarray)
+
+
 def _is_field_list(value: Any) -> bool:
     return isinstance(value, list | tuple) and {type(part) for part in value} == {DiscreteField}
 

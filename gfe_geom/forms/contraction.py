@@ -1,107 +1,70 @@
-"""Kernels that contract a flux and its derivative with the test functions.
+"""The chain rule: from the derivative of the flux at the points, to each cell's matrix."""
 
-An argument with no groups, of length 0, stands for zero.
-"""
+from typing import Any
 
+import numpy as np
+
+from gfe_geom.compiler.program import lanewise
+from gfe_geom.compiler.tensors import transpose
+from gfe_geom.forms.local import Local
+from gfe_geom.forms.rate import Rate
+from gfe_geom.interpolation.base import Second
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.runtime.jit import kernel
-from gfe_geom.runtime.lanes import empty, zeros
 
 
-@kernel
-def add_pulled(out: Array, row: int, frame: Array, bend: Array, value: Array, grad: Array) -> None:
-    """Add to ``out[:, row]`` the covector ``(A, 1, G, L)``, ``(A, d, G, L)``, in the chart."""
-    groups, rank, size, lanes = frame.shape
-    for g in range(groups):
-        total = out[g, row]
-        for a in range(rank):
-            for j in range(len(value)):
-                for l in range(lanes):
-                    total[0, a, l] += frame[g, a, j, l] * value[j, 0, g, l]
-            for k in range(grad.shape[1]):
-                for j in range(size):
-                    for l in range(lanes):
-                        total[k + 1, a, l] += frame[g, a, j, l] * grad[j, k, g, l]
-                    for l in range(lanes if len(bend) else 0):
-                        total[0, a, l] += bend[g, k, a, j, l] * grad[j, k, g, l]
-
-
-@kernel
-def _add_product(out: Array, x: Array, y: Array) -> None:
-    """out += xᵀ y, three terms to a store."""
-    count, lanes = len(x), out.shape[2]
-    for p in range(out.shape[0]):
-        for q in range(out.shape[1]):
-            for third in range(count // 3):
-                r = 3 * third
-                for l in range(lanes):
-                    two = x[r, p, l] * y[r, q, l] + x[r + 1, p, l] * y[r + 1, q, l]
-                    out[p, q, l] += two + x[r + 2, p, l] * y[r + 2, q, l]
-            for r in range(count - count % 3, count):
-                for l in range(lanes):
-                    out[p, q, l] += x[r, p, l] * y[r, q, l]
-
-
-@kernel
-def cell_vectors(tests: Array, flux: Array, blocks: int) -> Array:
-    """Σ Zᵀ g over each cell's points, for Z ``(G, R, m n, L)`` and g ``(G, R, 1, L)``."""
-    groups, _, columns, lanes = tests.shape
-    out = zeros((blocks, columns, 1, lanes))
-    for g in range(groups):
-        _add_product(out[g * blocks // groups], tests[g], flux[g])
-    return out
-
-
-@kernel
-def _add_transpose(matrix: Array) -> None:
-    for p in range(len(matrix)):
-        for q in range(p + 1):
-            for l in range(matrix.shape[2]):
-                matrix[p, q, l] += matrix[q, p, l]
-            for l in range(matrix.shape[2] if q < p else 0):
-                matrix[q, p, l] = matrix[p, q, l]
-
-
-@kernel
-def cell_matrices(
-    rows: Array,
-    hessian: Array,
-    columns: Array,
-    extra: Array,
-    mixed: Array,
-    nodal: Array,
-    blocks: int,
-    symmetric: bool,
+@lanewise("gi, g, gi, g, gi -> *gi")
+def _responses(
+    tests: Array,
+    hessians: list[Array],
+    mixed: Array | None,
+    by_rate: list[Array],
+    change: Array | None,
+    *,
+    share: float,
 ) -> Array:
-    """Σ Zᵀ (H Z′ + extra + mixed) + mixedᵀ Z′ + blockdiag(nodal) over each cell's points.
+    """W = share · H Z + Λ_yt + ∂g/∂u.dot · ∂u.dot/∂t: how the flux responds to a node's step."""
+    total = 0 if mixed is None else mixed
+    if hessians:
+        total = total + np.einsum("krjs...,jsa...->kra...", share * sum(hessians), tests)
+    if by_rate:
+        total = total + np.einsum("krA...,Aa...->kra...", sum(by_rate), change)
+    return total
 
-    If it is `symmetric`, it is found as X + Xᵀ with X = Zᵀ (½ H Z + mixed) + ½ blockdiag(nodal).
-    """
-    groups, count, height, lanes = rows.shape
-    width, half = columns.shape[2], 0.5 if symmetric else 1.0
-    out = zeros((blocks, height, width, lanes))
-    inner, transposed = empty((count, width, lanes)), empty((columns.shape[1], count, lanes))
-    for g in range(groups):
-        total = out[g * blocks // groups]
-        for r in range(count):
-            for q in range(width):
-                for l in range(lanes):
-                    inner[r, q, l] = mixed[g, r, q, l] if len(mixed) else 0.0
-                for l in range(lanes if len(extra) else 0):
-                    inner[r, q, l] += extra[g, r, q, l]
-            for s in range(columns.shape[1]):
-                for l in range(lanes):
-                    transposed[s, r, l] = half * hessian[g, r, s, l]
-        _add_product(inner, transposed, columns[g])
-        _add_product(total, rows[g], inner)
-        if len(mixed) and not symmetric:
-            _add_product(total, mixed[g], columns[g])
-        n = nodal.shape[2]
-        for i in range(nodal.shape[1]):
-            for a in range(n):
-                for b in range(n):
-                    for l in range(lanes):
-                        total[i * n + a, i * n + b, l] += half * nodal[g, i, a, b, l]
-    for block in range(blocks if symmetric else 0):
-        _add_transpose(out[block])
-    return out
+
+@lanewise("gi, gj -> bij")
+def products(rows: list[Array], columns: list[Array]) -> Array:
+    """Σ rowsᵀ columns, for a pair of nodes."""
+    pairs = zip(rows, columns, strict=True)
+    return sum(np.einsum("kra...,krb...->ab...", row, column) for row, column in pairs)
+
+
+@lanewise("bij, bji -> bij")
+def _plus_transpose(matrix: Array, mirrored: Array) -> Array:
+    return matrix + transpose(mirrored)
+
+
+def _block(local: Local, rate: Rate | None, a: int, b: int, symmetric: bool) -> Array:
+    """Zᵀ W + Λ_ty Z + Λ_tt. If `symmetric`, it is X + Xᵀ, where X has half of H and of Λ_tt."""
+    rows, columns = local.jets[a].tests, local.jets[b].tests
+    second = local.jets[a].second(local.flux[a]) if a == b else Second()
+    hessians = local.hessian.get((a, b), []) + ([] if second.chart is None else [second.chart])
+    by_rate, share = local.by_rate.get((a, b), []), 0.5 if symmetric else 1.0
+    change = rate.derivative(b, local.batch, local.jets[b]) if rate and by_rate else None
+    sides: Any = [rows], [_responses(columns, hessians, second.mixed, by_rate, change, share=share)]
+    if second.mixed is not None and not symmetric:
+        sides = [*sides[0], second.mixed], [*sides[1], columns]
+    cells = products(*sides, blocks=len(local.batch.cells))
+    if second.nodal is not None:
+        np.einsum("bii...->bi...", cells)[...] += share * second.nodal
+    return _plus_transpose(cells, cells) if symmetric else cells
+
+
+def cell_matrices(local: Local, rate: Rate | None) -> dict[tuple[int, int], Array]:
+    """``(B, m, m′, n, n′, L)`` for each pair of factors that the form couples."""
+    matrices: dict[tuple[int, int], Array] = {}
+    for a, b in sorted({*local.hessian, *local.by_rate}):
+        if local.is_symmetric and (b, a) in matrices:
+            matrices[a, b] = np.ascontiguousarray(matrices[b, a].transpose(0, 2, 1, 4, 3, 5))
+        else:
+            matrices[a, b] = _block(local, rate, a, b, local.is_symmetric and a == b)
+    return matrices

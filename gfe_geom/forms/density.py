@@ -1,26 +1,33 @@
-"""The user's function at the points of a batch, and its derivatives by autograd."""
+"""The user's function at the points of a batch, and the checks of what it returns."""
 
-from functools import cache
+from typing import Any
 
 import numpy as np
-from autograd.tracer import getval
+from autograd.tracer import isbox
 
-from gfe_geom.autodiff.tape import Tape
-from gfe_geom.exceptions import REJECTED
 from gfe_geom.forms import coefficients
-from gfe_geom.forms.contraction import add_pulled
 from gfe_geom.forms.fields import Context, Field, Leaf, as_leaves
 from gfe_geom.forms.local import Local, Term
 from gfe_geom.runtime.aliases import Array, Traced
-from gfe_geom.runtime.threads import tracing
+from gfe_geom.spaces.batches import Batch
 
-_NO_BEND = np.empty((0, 0, 0, 0, 0))
+
+class _Points:
+    """A batch that notices when more than its shape is asked for."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch, self.shape, self.used = batch, batch.shape, False
+
+    def __getattr__(self, name: str) -> Any:
+        self.used = True
+        return getattr(self.batch, name)
 
 
 class Density:
     """One term on one batch.
 
-    Its `inputs` are the value and gradient of each factor in turn, and then any rates.
+    Its `inputs` are the value and gradient of each factor in turn, `count` arrays, and then any
+    rates.
     """
 
     def __init__(self, term: Term, local: Local) -> None:
@@ -31,11 +38,22 @@ class Density:
         self.count = len(self.inputs)
         for geometry, rate in zip(self.geometries, local.rates or [], strict=False):
             self.inputs += [] if term.is_energy else as_leaves(geometry, rate)[:1]
-        self.look_up = cache(
-            lambda name, batch=self.batch: coefficients.evaluate(
-                name, term.coefficients[name], batch
-            )
+        self._points: Any = _Points(self.batch)
+        self._coefficients: dict[str, Any] = {}
+
+    @property
+    def used_points(self) -> bool:
+        """Whether the function has asked for more that varies with the point than u and v."""
+        given = self.term.coefficients
+        return self._points.used or not all(
+            coefficients.is_constant(given[name]) for name in self._coefficients
         )
+
+    def _look_up(self, name: str) -> Any:
+        if name not in self._coefficients:
+            given = self.term.coefficients[name]
+            self._coefficients[name] = coefficients.evaluate(name, given, self.batch)
+        return self._coefficients[name]
 
     def __call__(self, inputs: list[Traced], tests: list[Traced] | None = None) -> Traced:
         """The integrand ``(G, L)``; `tests` are the value and gradient of each factor of v."""
@@ -48,42 +66,30 @@ class Density:
         ]
         fields = [Field(target, leaves)]
         if tests is not None:
-            pairs = enumerate(leaves)
-            fields.append(
-                Field(
-                    target, [Leaf(u.geometry, *tests[2 * a : 2 * a + 2], along=u) for a, u in pairs]
-                )
-            )
-        result = term.function(
-            *fields, Context(self.batch, target, leaves, term.coefficients, self.look_up)
-        )
-        return self._checked(result)
+            varied = [
+                Leaf(u.geometry, *tests[2 * a : 2 * a + 2], along=u) for a, u in enumerate(leaves)
+            ]
+            fields.append(Field(target, varied))
+        context = Context(self._points, target, leaves, term.coefficients, self._look_up)
+        return self._checked(term.function(*fields, context))
 
     def _checked(self, result: Traced) -> Traced:
-        plain, name = getval(result), self.term.name
-        if type(plain) in (int, float):
-            return np.full(self.batch.shape, float(plain))
-        if not isinstance(plain, np.ndarray | np.number) or plain.dtype.kind not in "biuf":
-            found = getattr(plain, "dtype", type(plain).__name__)
+        name = self.term.name
+        if type(result) in (int, float):
+            return np.full(self.batch.shape, float(result))
+        is_array = isinstance(result, np.ndarray | np.number) or (
+            isbox(result) and hasattr(result, "dtype")
+        )
+        if not is_array or result.dtype.kind not in "biuf":
+            found = getattr(result, "dtype", type(result).__name__)
             raise TypeError(f"The {name} must return an array of real numbers, not {found}.")
-        if plain.shape != self.batch.shape:
+        if result.shape != self.batch.shape:
             raise ValueError(
-                f"The {name} returned the shape {plain.shape}, but must return one number for each "
-                f"point, {self.batch.shape}. Sum over the components, which are the leading axes, "
-                "and over nothing else."
+                f"The {name} returned the shape {result.shape}, but must return one number for "
+                f"each point, {self.batch.shape}. Sum over the components, which are the leading "
+                "axes, and over nothing else."
             )
         return result
-
-    def _flux(self, inputs: list[Traced], dx: Array) -> list[Traced]:
-        """The coefficients of the value and gradient of each factor of v, then the integrand."""
-        if self.term.is_energy:
-            tape = Tape(lambda y: [self(y)], inputs)
-        else:
-            zeros = [np.zeros(leaf.shape) for leaf in self.inputs[: self.count]]
-            tape = Tape(lambda tests: [self(inputs, tests)], zeros)
-            if (np.abs(getval(tape.outputs[0])) > 0).any():
-                raise self._not_linear("It is not zero for v = 0")
-        return [*tape.pull([dx]), getval(tape.outputs[0])]
 
     def _not_linear(self, reason: str) -> ValueError:
         return ValueError(
@@ -91,95 +97,17 @@ class Density:
             "a derivative of v, exactly once."
         )
 
-    def _add(self, out: Array, row: int, a: int, parts: list[Array | None]) -> None:
-        """Add the coefficients of factor a's value and gradient to a row of `out`, in its chart."""
-        jet, size = self.local.jets[a], self.geometries[a].size
-        value, grad = (
-            np.empty((0, 0, 0, 0))
-            if part is None
-            else np.require(part, float, ["C", "W"]).reshape(size, -1, *self.batch.shape)
-            for part in parts[2 * a : 2 * a + 2]
-        )
-        rows = out.reshape(len(out), -1, *out.shape[-3:])
-        add_pulled(rows, row, jet.frame, _NO_BEND if jet.bend is None else jet.bend, value, grad)
+    def require_zero(self, integrand: Array) -> None:
+        """Raise unless a residual's `integrand` for v = 0 vanishes."""
+        if (np.abs(integrand) > 0).any():
+            raise self._not_linear("It is not zero for v = 0")
 
-    def add(self, dx: Array) -> None:
-        """Add this term, with the weights `dx`, to the sums of its `Local`."""
-        local = self.local
-        if local.order == 2:
-            tape = Tape(lambda inputs: self._flux(inputs, dx), self.inputs)
-            flux = tape.outputs
-        else:
-            with tracing:
-                flux = self._flux(self.inputs, dx) if local.order else [self(self.inputs)]
-        local.density += flux[-1] * dx
-        for a, total in enumerate(local.flux):
-            self._add(total, 0, a, flux)
-            if local.order == 2:
-                local.jets[a].add_chart_second(self._as_field(a, flux), local.hessian_block(a, a))
-                self._add_rows(a, tape)
-
-    def _as_field(self, a: int, parts: list[Array | None]) -> Array:
-        """The inverse of `as_leaves`."""
-        field = np.zeros(self.local.jets[a].field.shape)
-        views = field[:, 0].transpose(1, 0, 2), field[:, 1:].transpose(2, 1, 0, 3)
-        for view, part in zip(views, parts[2 * a : 2 * a + 2], strict=True):
-            if part is not None:
-                view[...] = part.reshape(view.shape)
-        return field
-
-    def _seeds(self, a: int, k: int, direction: int, tape: Tape) -> list[Array | None]:
-        """How factor a's value and gradient change with one coordinate of y."""
-        jet, seeds = self.local.jets[a], list[Array | None]([None] * (self.count + 1))
-        value, grad = self.inputs[2 * a : 2 * a + 2]
-        frame = jet.frame[:, direction].swapaxes(0, 1)
-        if k == 0 and tape.depends(2 * a):
-            seeds[2 * a] = np.ascontiguousarray(frame).reshape(value.shape)
-        if k == 0 and tape.depends(2 * a + 1) and jet.bend is not None:
-            bend = jet.bend[:, :, direction].transpose(2, 1, 0, 3)
-            seeds[2 * a + 1] = np.ascontiguousarray(bend).reshape(grad.shape)
-        if k > 0 and tape.depends(2 * a + 1):
-            seed = np.zeros(grad.shape)
-            seed[..., k - 1, :, :] = frame.reshape(value.shape)
-            seeds[2 * a + 1] = seed
-        return seeds
-
-    def _add_rows(self, a: int, tape: Tape) -> None:
-        """One backward pass for each coordinate of y gives a row of the flux's derivative."""
-        local = self.local
-        for row, (k, direction) in enumerate(np.ndindex(local.flux[a].shape[1:3])):
-            parts = tape.pull(self._seeds(a, k, direction, tape))
-            for b in range(len(local.jets)):
-                if parts[2 * b] is not None or parts[2 * b + 1] is not None:
-                    self._add(local.hessian_block(a, b), row, b, parts)
-            for b, part in enumerate(parts[self.count :]):
-                if part is not None:
-                    packed = part.reshape(-1, *self.batch.shape)
-                    local.rate_block(a, b)[:, k, direction] += packed.swapaxes(0, 1)
-
-    def verify(self) -> None:
-        """Raise a clear error if the function is not linear in v, or autograd cannot follow it."""
-        if self.term.is_energy:
-            self(self.inputs)
-        else:
-            self._verify_linear()
-        try:
-            Tape(lambda inputs: self._flux(inputs, np.ones(self.batch.shape)), self.inputs)
-        except REJECTED:
-            raise
-        except Exception as error:
-            raise TypeError(
-                f"autograd cannot differentiate the {self.term.name} ({error}). Write it with "
-                "`import autograd.numpy as np` in place of plain numpy, and do not assign to the "
-                "entries of an array."
-            ) from error
-
-    def _verify_linear(self) -> None:
+    def require_linear(self) -> None:
+        """Raise unless a residual is linear in v."""
         random, shapes = np.random.default_rng(0), [x.shape for x in self.inputs[: self.count]]
         zeros = [np.zeros(shape) for shape in shapes]
         tests = [random.normal(size=shape) for shape in shapes]
-        if (np.abs(self(self.inputs, zeros)) > 0).any():
-            raise self._not_linear("It is not zero for v = 0")
+        self.require_zero(self(self.inputs, zeros))
         # Value and gradient are also tried apart, since their terms may differ by many powers of
         # ten. Doubling is exact in floating point, so this holds even for a term that cancels.
         apart = [[*zeros[:i], test, *zeros[i + 1 :]] for i, test in enumerate(tests)]

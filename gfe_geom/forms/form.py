@@ -11,13 +11,11 @@ from autograd.tracer import getval
 
 from gfe_geom.forms.assembler import assemble
 from gfe_geom.forms.coefficients import accept
-from gfe_geom.forms.dirichlet import add_dirichlet, dirichlet
 from gfe_geom.forms.local import Term
+from gfe_geom.forms.rate import Rate
 from gfe_geom.functions.classes import GFEFunction, state_of
 from gfe_geom.runtime.aliases import Array, Sparse, Traced
 from gfe_geom.spaces.grid import Name
-
-_CLOSED_FORMS = ((dirichlet, add_dirichlet),)
 
 
 class Form:
@@ -40,8 +38,7 @@ class Form:
                 "on= takes the name of one boundary or subdomain. Add forms for several."
             )
         accepted = {name: accept(name, value) for name, value in coefficients.items()}
-        closed = next((closed for known, closed in _CLOSED_FORMS if known is f), None)
-        self._terms = (Term(f, "v" not in arguments, on, accepted, closed_form=closed),)
+        self._terms = (Term(f, "v" not in arguments, on, accepted),)
 
     def _with(self, terms: Iterable[Term]) -> Any:
         return form_of(Energy if isinstance(self, Energy) else Residual, terms)
@@ -56,6 +53,26 @@ class Form:
             dataclasses.replace(term, coefficients={**term.coefficients, **accepted})
             for term in self._terms
         )
+
+    def paths(self, u: GFEFunction) -> list[str]:
+        """How each term is differentiated at `u`: ``"compiled"``, or by autograd and why.
+
+        Examples
+        --------
+        >>> import autograd.numpy as np, autograd.scipy.special, gfe_geom as gfe, skfem
+        >>> from geomstats.geometry.euclidean import Euclidean
+        >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[0], [4]])
+        >>> gfe.Energy(lambda u, w: np.tanh(u[0])).paths(u)
+        ['compiled']
+        >>> gfe.Energy(lambda u, w: autograd.scipy.special.erf(u[0])).paths(u)
+        ['autograd, because of `erf`']
+        """
+        state = state_of(u)
+        rate = None if all(term.is_energy for term in self._terms) else Rate(state, state, 1.0)
+        found = assemble(self._terms, state, 2, rate).obstacles
+        return [
+            f"autograd, because of {found[t]}" if t in found else "compiled" for t in self._terms
+        ]
 
     def __add__(self, other: Self) -> Self:
         if not isinstance(other, Form):

@@ -7,21 +7,24 @@ m is (2 / Δt) d/dε [Z(γ(ε)) ∂γ/∂m], taken here as a difference in ε.
 
 import numpy as np
 
-from gfe_geom.interpolation.base import Jet, Need
+from gfe_geom.compiler.program import lanewise
+from gfe_geom.compiler.tensors import matmul, transpose
+from gfe_geom.interpolation.base import Jet, Need, gather
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.batches import Batch
 from gfe_geom.spaces.state import State
-from gfe_geom.spaces.variations import variation
 
 # The difference errs by ε times the square of the angle turned in half a step.
 _EPSILON = 1e-5
 _NODAL_STEP = 1e-3
 
 
-def _values(jet: Jet) -> Array:
-    """The packed values of the test functions, ``(G, A, m, n, L)``."""
-    return np.einsum("grAl,grial->gAial", jet.frame, jet.tests[:, 0])
+@lanewise("g, gi, bi, g, gi -> gi")
+def _difference(frame: Array, tests: Array, transfer: Array, own_frame: Array, own: Array) -> Array:
+    """The packed values of a node's test functions at γ(ε), less those at m."""
+    ahead = matmul(transpose(frame), matmul(tests[0], transpose(transfer)))
+    return ahead - matmul(transpose(own_frame), own[0])
 
 
 class Rate:
@@ -33,7 +36,7 @@ class Rate:
         """u.dot of each factor, ``(G, 1 + d, A, L)``."""
         return [
             self.frequency
-            * variation(jet, batch.nodes(factor.layout), self.half_steps[:, factor.steps])
+            * jet.variation(gather(self.half_steps[:, factor.steps], batch.nodes(factor.layout)))
             for factor, jet in zip(self.midpoint.space.factors, jets, strict=True)
         ]
 
@@ -59,13 +62,9 @@ class Rate:
         return ahead, matrices
 
     def derivative(self, index: int, batch: Batch, jet: Jet) -> Array:
-        """∂u.dot/∂m of one factor, ``(G, A, m n, L)``."""
+        """∂u.dot/∂m of one factor, ``(G, m, A, n, L)``."""
         ahead, matrices = self.ahead
-        nodes = batch.nodes(ahead.space.factors[index].layout)
-        transfer = np.ascontiguousarray(np.moveaxis(matrices[index][nodes], 2, -1))
-        values = _values(ahead.jet(index, batch, Need.TESTS))
-        moved = np.einsum(
-            "bqAicl,biacl->bqAial", values.reshape(len(nodes), -1, *values.shape[1:]), transfer
-        )
-        change = (moved.reshape(values.shape) - _values(jet)) * (self.frequency / _EPSILON)
-        return change.reshape(*change.shape[:2], -1, change.shape[-1])
+        transfer = gather(matrices[index], batch.nodes(ahead.space.factors[index].layout))
+        moved = ahead.jet(index, batch, Need.TESTS)
+        change = _difference(moved.frame, moved.tests, transfer, jet.frame, jet.tests)
+        return change * (self.frequency / _EPSILON)

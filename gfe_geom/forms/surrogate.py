@@ -3,42 +3,69 @@
 Multigrid for it preconditions the form's own matrix.
 """
 
+from typing import Any
+
 import numpy as np
 
-from gfe_geom.forms.contraction import cell_matrices
+from gfe_geom.compiler.program import lanewise
+from gfe_geom.compiler.tensors import dot, sqrt, where_less
 from gfe_geom.forms.local import Local
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.runtime.norms import norm
 from gfe_geom.spaces.discretisation import Discretisation
 
 
-def _size(block: Array) -> Array:
-    """The Frobenius norm at each point."""
-    return norm(block.reshape(len(block), -1, block.shape[-1]), axis=1)
+def _entries(block: Array, axes: int) -> Array:
+    return block.reshape(-1, *block.shape[axes:])
+
+
+def _size(entries: Array) -> Any:
+    """The Euclidean norm, without a square that could overflow or underflow."""
+    total = abs(entries).sum(axis=0)
+    scaled = entries * (1 / where_less(total, 1e-305, 1.0, total))
+    return total * sqrt(dot(scaled, scaled))
+
+
+@lanewise("qi, gi -> g, g")
+def _squares(phi: Array, tests: Array) -> tuple[Array, Array]:
+    values = _entries(tests[0], 2)
+    return phi * phi, dot(values, values)
+
+
+@lanewise("., g, g, g, g, g -> g, g")
+def _coefficients(
+    numbers: Array,
+    hessians: list[Array],
+    by_rate: list[Array],
+    frame: Array | None,
+    shapes: Array,
+    tests: Array,
+) -> tuple[Array, Array]:
+    """a and b."""
+    (frequency, diameter, n), hessian = numbers, sum(hessians)
+    mass = hessian[0, :, 0]
+    if by_rate:
+        mass = mass + frequency * np.einsum("rA...,sA...->rs...", sum(by_rate)[0], frame)
+    unit = tests / (shapes * n * sqrt(n))  # the chart's unit of length need not be the metric's
+    stiffness = unit * _size(_entries(hessian[1:, :, 1:], 4)) / np.sqrt(len(hessian) - 1)
+    # Without some mass, the operator would be singular where no node is fixed.
+    return stiffness, unit * _size(_entries(mass, 2)) + stiffness / diameter / diameter
+
+
+@lanewise("g, g, qi, gi, qj, gj -> bij")
+def _matrices(a: Array, b: Array, phi: Array, dphi: Array, psi: Array, dpsi: Array) -> Array:
+    return np.array([[dot(a * dphi, dpsi) + b * phi * psi]])
 
 
 def scalar_matrices(space: Discretisation, local: Local, frequency: float) -> list[Array]:
-    """For each factor, the cell matrices ``(B, m, 1, m, 1, L)``."""
-    batch, diameter, matrices = local.batch, space.grid.diameter, []
+    """For each factor, the cell matrices ``(B, m, m, 1, 1, L)``."""
+    matrices = []
     for a, (factor, jet) in enumerate(zip(space.factors, local.jets, strict=True)):
-        hessian, n = local.hessian_block(a, a), factor.geometry.dim
-        shapes = np.ascontiguousarray(batch.shapes(factor.layout).both().swapaxes(1, 2))
-        groups, rows, m, lanes = shapes.shape
-        mass = hessian[:, 0, :, 0]
-        if (a, a) in local.by_rate:
-            mass = mass + frequency * np.einsum(
-                "grAl,gsAl->grsl", local.by_rate[a, a][:, 0], jet.frame
-            )
-        # The chart's unit of length need not be the metric's.
-        unit = (_size(jet.tests[:, 0]) / _size(shapes[:, 0])) ** 2 / n**1.5
-        stiffness = unit * _size(hessian[:, 1:, :, 1:]) / np.sqrt(rows - 1)
-        diagonal = np.zeros((groups, rows, rows, lanes))
-        diagonal[:, range(rows), range(rows)] = stiffness[:, None]
-        # Without some mass, the operator would be singular where no node is fixed.
-        diagonal[:, 0, 0] = unit * _size(mass) + stiffness / diameter / diameter
-        zero = np.empty((0, 0, 0, 0))
-        cells = cell_matrices(
-            shapes, diagonal, shapes, zero, zero, zero[..., None], len(batch.cells), False
+        _, phi, dphi = local.batch.shapes(factor.layout)
+        numbers = np.array([frequency, space.grid.diameter, factor.geometry.dim])
+        by_rate = local.by_rate.get((a, a), [])
+        frame = jet.frame if by_rate else None
+        found = _coefficients(
+            numbers, local.hessian[a, a], by_rate, frame, *_squares(phi, jet.tests)
         )
-        matrices.append(cells.reshape(-1, m, 1, m, 1, lanes))
+        matrices.append(_matrices(*found, phi, dphi, phi, dphi))
     return matrices

@@ -15,6 +15,10 @@ from gfe_geom.runtime.threads import tracing
 
 
 class SmoothMap(ABC):
+    """A map. Its `formula`, if it has one, takes the expressions ``(W,)`` to those of P(w)."""
+
+    formula: Callable[[Array], Array] | None = None
+
     @abstractmethod
     def __call__(self, w: Array) -> Array:
         """P(w), ``(N, A)``."""
@@ -30,6 +34,23 @@ class SmoothMap(ABC):
     @abstractmethod
     def second(self, w: Array, dw: Array, g: Array) -> Array:
         """g₀·P″ + Σ gₖ·P‴[dwₖ], then each gₖ·P″, ``(N, 1 + d, W, W)``, for g ``(N, 1 + d, A)``."""
+
+
+class _Polynomial:
+    """B(w, …, w). Those with equal tensors are equal, so they share their machine code."""
+
+    def __init__(self, tensor: Array) -> None:
+        self.tensor, self.key = tensor, (tensor.shape, tensor.tobytes())
+
+    def __call__(self, w: Array) -> Array:
+        powers = w if self.tensor.ndim == 2 else np.outer(w, w)
+        return np.array([row[row != 0].astype(object) @ powers[row != 0] for row in self.tensor])
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Polynomial) and self.key == other.key
 
 
 class ClosedFormMap(SmoothMap):
@@ -58,7 +79,7 @@ class LinearMap(ClosedFormMap):
     """P(w) = B w."""
 
     def __init__(self, matrix: Array) -> None:
-        self.matrix = matrix
+        self.matrix, self.formula = matrix, _Polynomial(matrix)
 
     def derivative(self, w: Array, order: int) -> Array:
         if order == 0:
@@ -71,7 +92,7 @@ class QuadraticMap(SmoothMap):
     """P(w) = B(w, w), for a tensor B ``(A, W, W)`` that is symmetric in its last two axes."""
 
     def __init__(self, tensor: Array) -> None:
-        self.tensor = tensor
+        self.tensor, self.formula = tensor, _Polynomial(np.triu(tensor) + np.triu(tensor, 1))
 
     def __call__(self, w: Array) -> Array:
         return np.einsum("nAi,ni->nA", self.jacobian(w), w) / 2

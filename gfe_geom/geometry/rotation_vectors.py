@@ -10,6 +10,8 @@ import numpy as np
 from geomstats.geometry.invariant_metric import BiInvariantMetric
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
+from gfe_geom.compiler.expressions import call
+from gfe_geom.compiler.tensors import horner, where_less
 from gfe_geom.geometry.base import Geometry, Metric, dot, has_metric
 from gfe_geom.geometry.euclidean import FlatMetric
 from gfe_geom.geometry.maps import ClosedFormMap
@@ -27,6 +29,10 @@ _CHORD = np.array([2 * (-1) ** k / math.factorial(2 * k + 2) for k in range(18)]
 class AngleMap(ClosedFormMap):
     """The angle of (x, y), which is Im log(x + iy)."""
 
+    @staticmethod
+    def formula(w: Array) -> Array:
+        return call("atan2", w[1:], w[:1])
+
     def derivative(self, w: Array, order: int) -> Array:
         z = w[:, :1] + 1j * w[:, 1:]
         if order == 0:
@@ -40,8 +46,13 @@ class AngleMap(ClosedFormMap):
 class RotationVectorMap(ClosedFormMap):
     """The rotation vector 2 a(q₀) r of the quaternion (q₀, r), where a is ±θ / sin θ, odd in q₀."""
 
+    @staticmethod
+    def formula(w: Array) -> Array:
+        sign = where_less(w[0], 0.0, -1.0, 1.0)
+        return 2 * sign * horner(_ARC[0], 1 - sign * w[0]) * w[1:]
+
     def derivative(self, w: Array, order: int) -> Array:
-        sign = np.copysign(1.0, w[:, :1])
+        sign = np.where(w[:, :1] < 0, -1.0, 1.0)
 
         def factor(k: int) -> Array:
             series = np.polynomial.polynomial.polyval(1 - np.abs(w[:, :1]), _ARC[k])
@@ -60,11 +71,7 @@ class RotationVectorMetric(Metric):
     """G = β I + γ r rᵀ, with β = 2 (1 - cos θ) / θ² and γ = (1 - β) / θ²."""
 
     def _series(self, coefficients: Array) -> Traced:
-        square = dot(self.value, self.value)
-        total = 0.0
-        for coefficient in coefficients[::-1]:
-            total = total * square + coefficient
-        return total
+        return horner(coefficients, dot(self.value, self.value))
 
     def inner(self, a: Traced, b: Traced) -> Traced:
         r, beta, gamma = self.value, self._series(_CHORD), self._series(-_CHORD[1:])

@@ -12,7 +12,6 @@ from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, Tangents, left_inverse
 from gfe_geom.geometry.maps import SmoothMap
 from gfe_geom.runtime.aliases import Array, Manifold
-from gfe_geom.runtime.jit import kernel
 from gfe_geom.runtime.lazy import cached_property
 
 _MARGIN = 1e-7
@@ -79,7 +78,7 @@ class UnitVectorTangents(Tangents):
         """m, such that frame vector a is eₐ + qₐ m."""
         q, kappa = self.lifted, self.geometry.kappa
         mirror = q * (-kappa / (1 + np.abs(q[:, :1])))
-        mirror[:, 0] = -kappa * np.copysign(1.0, q[:, 0])
+        mirror[:, 0] = np.where(q[:, 0] < 0, kappa, -kappa)
         return mirror
 
     def _frames(self) -> Array:
@@ -100,12 +99,9 @@ class UnitVectorTangents(Tangents):
         return left_inverse(self.frames)
 
     def check_cells(self, cells: Array) -> None:
-        if self.geometry.kappa < 0:
-            return
-        rows = np.nonzero(_least_cosine(self.lifted, cells, self.geometry.projective) < 0.75)[0]
-        if len(rows):
+        if self.geometry.kappa > 0:
             check = _check_signs if self.geometry.projective else _check_hemisphere
-            check(rows, self.lifted[cells[rows]])
+            check(self.lifted[cells])
 
     def exp(self, steps: Array) -> Array:
         geometry, q = self.geometry, self.lifted
@@ -132,35 +128,21 @@ class UnitVectorTangents(Tangents):
         return x * (geometry.scale**0.5 * ratio)[:, None]
 
 
-@kernel
-def _least_cosine(lifted: Array, cells: Array, projective: bool) -> Array:
-    """For each cell, the cosine of the largest angle to its first value."""
-    least = np.ones(len(cells))
-    for k in range(len(cells)):
-        for i in range(1, cells.shape[1]):
-            cos = 0.0
-            for a in range(lifted.shape[1]):
-                cos += lifted[cells[k, 0], a] * lifted[cells[k, i], a]
-            least[k] = min(least[k], abs(cos) if projective else cos)
-    return least
-
-
-def _check_signs(rows: Array, vectors: Array) -> None:
+def _check_signs(vectors: Array) -> None:
     """The signs of a cell's vectors must have a choice that makes every angle acute."""
     cosines = vectors @ vectors.mT
     signs = np.sign(cosines[:, 0])
     least = (cosines * signs[:, None] * signs[:, :, None]).min(axis=(1, 2))
-    for row, cos in zip(rows, least, strict=True):
-        if cos < -_MARGIN:
+    for row in np.flatnonzero(least < _MARGIN):
+        if least[row] < -_MARGIN:
             raise PointError(row, "they wind round the manifold, as round a defect")
-        if cos < _MARGIN:
-            raise PointError(row, "two of them are joined by more than one shortest geodesic")
+        raise PointError(row, "two of them are joined by more than one shortest geodesic")
 
 
-def _check_hemisphere(rows: Array, vectors: Array) -> None:
+def _check_hemisphere(vectors: Array) -> None:
     """A cell's values must lie in an open hemisphere, so their hull must miss the origin."""
     clear = (vectors @ vectors.mean(axis=1)[..., None]).min(axis=(1, 2)) > _MARGIN
-    for row, cell in zip(rows[~clear], vectors[~clear], strict=True):
+    for row, cell in zip(np.flatnonzero(~clear), vectors[~clear], strict=True):
         if nnls(np.vstack([cell.T, np.ones(len(cell))]), np.r_[0 * cell[0], 1])[1] < _MARGIN:
             apart = np.arccos(np.clip((cell @ cell.T).min(), -1, 1))
             raise PointError(row, f"they are up to {apart:.2f} apart and in no open hemisphere")

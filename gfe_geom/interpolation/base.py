@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gfe_geom.compiler.program import lanewise
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import Geometry, Tangents
+from gfe_geom.interpolation.charts import Chart
 from gfe_geom.runtime.aliases import Array
 
 SINGULAR = 1e-8  # the least eigenvalue of the local system that counts as positive
@@ -28,6 +30,12 @@ class Need(IntEnum):
     VALUE = 0
     GRADIENT = 1
     TESTS = 2
+
+
+def gather(nodal: Array, nodes: Array) -> Array:
+    """From ``(n, ...)`` and nodes ``(B, m, L)`` to ``(B, m, ..., L)``."""
+    taken = nodal.take(nodes, axis=0)
+    return np.ascontiguousarray(taken.transpose(0, 1, *range(3, taken.ndim), 2))
 
 
 class Shapes(NamedTuple):
@@ -45,16 +53,44 @@ class Shapes(NamedTuple):
         values = np.tile(self.values, (len(self.nodes), 1, 1))
         return np.concatenate([values[:, :, None], self.gradients], axis=2)
 
+    def gather(self, nodal: Array) -> Array:
+        """From ``(n, ...)`` to each cell's own, ``(B, m, ..., L)``."""
+        return gather(nodal, self.nodes)
+
     def group_nodes(self) -> Array:
         """The nodes of each point, ``(G, m, L)``."""
         return np.repeat(self.nodes, len(self.values), axis=0)
 
 
-class NodalSecond(NamedTuple):
-    """The parts of flux · ∂²y/∂v² that hold the nodal steps t themselves."""
+class Second(NamedTuple):
+    """The parts of flux · ∂²y/∂v², in y and in the nodal steps t. None stands for zero."""
 
-    mixed: Array | None  # in y and t: (G, 1 + d, r, m, n, L)
-    nodal: Array  # in t twice: (G, m, n, n, L)
+    chart: Any = None  # in y twice: (G, 1 + d, r, 1 + d, r, L)
+    mixed: Any = None  # in y and t: (G, m, 1 + d, r, n, L)
+    nodal: Any = None  # in t twice, summed over each cell: (B, m, n, n, L)
+
+
+def with_gradient(phi: Any, dphi: Array) -> Array:
+    """φ and then ∇φ, in a `lanewise` function."""
+    return np.array([phi, *dphi])
+
+
+@lanewise("gi, g -> bi")
+def _cell_forces(tests: Array, flux: Array) -> Array:
+    return np.einsum("kra...,kr...->a...", tests, flux)
+
+
+@lanewise("gi, bi -> g")
+def _combined(tests: Array, steps: Array) -> Array:
+    return np.einsum("kra...,a...->kr...", tests, steps)
+
+
+@lanewise("g, g, g -> g")
+def _pushed(frame: Array, bend: Array | None, y: Array) -> Array:
+    change = np.einsum("kr...,rA...->kA...", y, frame)
+    if bend is not None:
+        change[1:] += np.einsum("r...,krA...->kA...", y[0], bend)
+    return change
 
 
 class Jet(ABC):
@@ -70,44 +106,43 @@ class Jet(ABC):
         The derivative of the chart.
     bend : array, ``(G, d, r, A, L)``, or None for zero
         The derivative in s of the gradient.
-    tests : array, ``(G, 1 + d, r, m, n, L)``
+    tests : array or `Packed`, ``(G, m, 1 + d, r, n, L)``
         ∂y/∂v: the test functions of the nodal frames, in the chart.
-    slopes : array, ``(G, d, r, L)``
-        ∂ₖs. Only needed with `space_form`.
-    space_form : (float, float) or None
-        (c, κ) if the metric in the chart is c (I + κ s sᵀ) to second order.
+    blocks : int
+        B.
     """
 
     rank: int
+    blocks: int
     field: Array
     frame: Array
     bend: Array | None
-    tests: Array
-    slopes: Array
-    space_form: tuple[float, float] | None = None
+    tests: Any
+
+    @property
+    def chart(self) -> Chart | None:
+        """The chart as a formula, if there is one. Without it, forms run on autograd."""
+        return None
 
     @abstractmethod
     def add_chart_second(self, flux: Array, hessian: Array) -> None:
         """Add flux · ∂²field/∂y² to `hessian`, ``(G, 1 + d, r, 1 + d, r, L)``."""
 
     @abstractmethod
-    def add_second(self, flux: Array, hessian: Array) -> NodalSecond | None:
-        """Split flux · ∂²y/∂v², for a flux ``(G, 1 + d, r, L)``: add its part in y to `hessian`."""
+    def second(self, flux: Array) -> Second:
+        """flux · ∂²y/∂v², for a flux ``(G, 1 + d, r, L)``."""
 
     @abstractmethod
     def conditioning(self) -> Array:
         """The least singular value of the local linear system, ``(G, L)``; 1 for constant data."""
 
-    def cell_forces(self, flux: Array) -> Array | None:
-        """Σ testsᵀ flux over each cell's points, ``(B, m, n, L)``, if that needs no `tests`."""
-        return None
+    def cell_forces(self, flux: Array) -> Array:
+        """Σ testsᵀ flux over each cell's points, ``(B, m, n, L)``."""
+        return _cell_forces(self.tests, flux, blocks=self.blocks)
 
-    def push(self, y: Array) -> Array:
-        """The change of `field` for a change of y, ``(G, 1 + d, r, L)``."""
-        change = np.einsum("gkrl,grAl->gkAl", y, self.frame)
-        if self.bend is not None:
-            change[:, 1:] += np.einsum("grl,gkrAl->gkAl", y[:, 0], self.bend)
-        return change
+    def variation(self, steps: Array) -> Array:
+        """The change of `field` for the nodal steps ``(B, m, n, L)``: a test function."""
+        return _pushed(self.frame, self.bend, _combined(self.tests, steps))
 
 
 class Rule(ABC):
@@ -127,20 +162,27 @@ class Rule(ABC):
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
 
-    def __call__(self, nodal: Any, shapes: Shapes, need: Need) -> Jet:
+    def __call__(self, nodal: Tangents, shapes: Shapes, need: Need) -> Jet:
         """Interpolate the `Tangents` of all nodes. A `PointError` has the index g · L + l."""
-        _, m, lanes = shapes.nodes.shape
-        try:
-            nodal.check_cells(np.ascontiguousarray(shapes.nodes.mT).reshape(-1, m))
-        except PointError as error:
-            block, lane = divmod(error.index, lanes)
-            error.index = block * len(shapes.values) * lanes + lane
-            raise
+        check_cells(nodal, shapes)
         return self.interpolate(nodal, shapes, need)
 
     @abstractmethod
     def interpolate(self, nodal: Tangents, shapes: Shapes, need: Need) -> Jet:
         """Like a call, for cells that have been checked."""
+
+
+def check_cells(nodal: Tangents, shapes: Shapes, suspect: Array | None = None) -> None:
+    """Raise for a cell that no continuous field fits, among all or the `suspect` ``(B, L)``."""
+    _, m, lanes = shapes.nodes.shape
+    cells = shapes.nodes.mT.reshape(-1, m)
+    rows = np.arange(len(cells)) if suspect is None else np.flatnonzero(suspect)
+    try:
+        nodal.check_cells(cells[rows])
+    except PointError as error:
+        block, lane = divmod(int(rows[error.index]), lanes)
+        error.index = block * len(shapes.values) * lanes + lane
+        raise
 
 
 def to_points(array: Array) -> Array:

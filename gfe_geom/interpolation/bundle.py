@@ -23,8 +23,8 @@ def _vary(
     shapes = Shapes(nodes, np.array(phi[None], order="C"), np.array(dphi[None, :, None], order="C"))
     try:
         jet = rule_for(geometry, "geodesic")(nodal, shapes, Need.TESTS)
-        steps = nodal.steps(vectors.reshape(-1, size)).reshape(m, count, -1)
-        return jet.field[0], jet.push(np.einsum("gkrial,ila->gkrl", jet.tests, steps))[0]
+        steps = nodal.steps(vectors.reshape(-1, size))
+        return jet.field[0], jet.variation(shapes.gather(steps))[0]
     except PointError as error:
         raise IllPosedError(
             f"The points of row {error.index} cannot be joined: {error}."

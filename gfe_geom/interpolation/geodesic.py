@@ -21,14 +21,15 @@ from gfe_geom.interpolation.base import (
     NO_MINIMUM,
     Jet,
     Need,
-    NodalSecond,
     Rule,
+    Second,
     Shapes,
     add_first_column,
     refuse,
     to_lanes,
     to_points,
 )
+from gfe_geom.interpolation.charts import Chart, linear
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
 
@@ -81,9 +82,11 @@ def centre_of_mass(geometry: TwoPointGeometry, weights: Array, anchors: Anchors)
 
 class GeodesicJet(Jet):
     def __init__(
-        self, geometry: TwoPointGeometry, shapes: Array, anchors: Anchors, lanes: int, need: Need
+        self, geometry: TwoPointGeometry, given: Shapes, anchors: Anchors, need: Need
     ) -> None:
-        self.shapes, self.lanes, self.rank = shapes, lanes, geometry.dim
+        self.shapes = shapes = to_points(given.both())
+        self.blocks, _, self.lanes = given.nodes.shape
+        self.rank, self.is_compiled = geometry.dim, geometry.path == "compiled"
         self.phi, self.dphi = shapes[:, :, 0], shapes[:, :, 1:]
         points = centre_of_mass(geometry, self.phi, anchors)
         self.pair = pair = geometry.two_point(points, anchors)
@@ -93,7 +96,7 @@ class GeodesicJet(Jet):
         self.inverse = np.linalg.inv(self.matrix)
         self.p = self.dphi.mT @ (pair.logs - pair.logs[:, :1]) @ self.inverse.mT
         field = np.concatenate([points[:, None], self.p @ pair.tangents.frames], axis=1)
-        self.field = to_lanes(field, lanes)
+        self.field = to_lanes(field, self.lanes)
         if need == Need.TESTS:
             self._solve_for_tests(geometry.dim)
 
@@ -106,7 +109,13 @@ class GeodesicJet(Jet):
         inverse = self.inverse[:, None, None]
         right = self.shapes[..., None, None] * by_node[:, :, None]
         right[:, :, 1:] += along[..., n:] + self.coupling[:, None] @ (inverse @ right[:, :, :1])
-        self.tests = to_lanes((inverse @ right).transpose(0, 2, 3, 1, 4), self.lanes)
+        self.tests = to_lanes(inverse @ right, self.lanes)
+
+    @property
+    def chart(self) -> Chart | None:
+        if not self.is_compiled or self.bend is not None:
+            return None
+        return Chart(linear, to_lanes(self.p, self.lanes), [self.field[:, 0], self.frame])
 
     @cached_property
     def frame(self) -> Array:  # type: ignore[override]
@@ -122,7 +131,7 @@ class GeodesicJet(Jet):
         if column is not None:
             add_first_column(hessian, column)
 
-    def add_second(self, flux: Array, hessian: Array) -> NodalSecond:
+    def second(self, flux: Array) -> Second:
         """With multipliers λ = -C_y⁻ᵀ flux, this is the Hessian of λ·C."""
         multipliers, n = to_points(flux) @ self.inverse, flux.shape[2]
         coupled = np.einsum("nka,nkab->nb", multipliers[:, 1:], self.coupling)
@@ -130,11 +139,11 @@ class GeodesicJet(Jet):
         mu = self.phi[:, :, None, None] * multipliers[:, None, 1:]
         total, mixed = self.pair.second(self.p, self.shapes @ multipliers, mu)
         rows = np.concatenate([total[:, :, None, :n], mixed], axis=2)
+        hessian = np.zeros((*flux.shape[:3], *flux.shape[1:]))
         add_first_column(hessian, rows[..., :n].sum(axis=1))
-        return NodalSecond(
-            to_lanes(rows[..., n:].transpose(0, 2, 3, 1, 4), self.lanes),
-            to_lanes(total[:, :, n:, n:], self.lanes),
-        )
+        nodal = to_lanes(total[:, :, n:, n:], self.lanes)
+        nodal = nodal.reshape(self.blocks, -1, *nodal.shape[1:]).sum(axis=1)
+        return Second(hessian, to_lanes(rows[..., n:], self.lanes), nodal)
 
     def conditioning(self) -> Array:
         return to_lanes(_least_eigenvalue(self.matrix), self.lanes)
@@ -149,8 +158,8 @@ class FramelessJet(Jet):
     def add_chart_second(self, flux: Array, hessian: Array) -> None:
         self.framed().add_chart_second(flux, hessian)
 
-    def add_second(self, flux: Array, hessian: Array) -> NodalSecond | None:
-        return self.framed().add_second(flux, hessian)
+    def second(self, flux: Array) -> Second:
+        return self.framed().second(flux)
 
     def conditioning(self) -> Array:
         return self.framed().conditioning()
@@ -173,7 +182,7 @@ class GeodesicRule(Rule):
 
         def framed() -> Jet:
             anchors = Anchors(values, nodal.frames[nodes], lengths)
-            return GeodesicJet(self.geometry, weights, anchors, lanes, need)
+            return GeodesicJet(self.geometry, shapes, anchors, need)
 
         enough = need <= (Need.GRADIENT if nodes.shape[1] == 2 else Need.VALUE)
         if enough and isinstance(nodal, GenericTangents) and self.geometry.dim > FEW:

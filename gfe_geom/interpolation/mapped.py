@@ -1,9 +1,13 @@
 """A field followed by a smooth map, by the chain rule."""
 
+from contextlib import suppress
+
 import numpy as np
 
+from gfe_geom.compiler.expressions import TooLarge
 from gfe_geom.geometry.maps import SmoothMap
-from gfe_geom.interpolation.base import Jet, NodalSecond, add_first_column, to_lanes, to_points
+from gfe_geom.interpolation.base import Jet, Second, add_first_column, to_lanes, to_points
+from gfe_geom.interpolation.charts import Chart, Composed, field_of
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
 
@@ -12,7 +16,12 @@ class MappedJet(Jet):
     """P ∘ `inner`, in the same chart. Nothing is mapped until a form asks for packed points."""
 
     def __init__(self, inner: Jet, mapping: SmoothMap) -> None:
-        self.inner, self.mapping, self.rank = inner, mapping, inner.rank
+        self.inner, self.mapping, self.rank, self.blocks = inner, mapping, inner.rank, inner.blocks
+
+    @property
+    def chart(self) -> Chart | None:
+        inner, formula = self.inner.chart, self.mapping.formula
+        return inner and formula and inner._replace(formula=Composed(formula, inner.formula))
 
     @cached_property
     def _w(self) -> Array:
@@ -35,6 +44,9 @@ class MappedJet(Jet):
 
     @cached_property
     def field(self) -> Array:  # type: ignore[override]
+        if chart := self.chart:
+            with suppress(TooLarge):
+                return field_of(chart.slopes, chart.arrays, formula=chart.formula)
         value = self.mapping(self._w[:, 0])[:, None]
         return self._lanes(np.concatenate([value, self._w[:, 1:] @ self.jacobian.mT], axis=1))
 
@@ -53,14 +65,6 @@ class MappedJet(Jet):
     def tests(self) -> Array:  # type: ignore[override]
         return self.inner.tests
 
-    @property
-    def slopes(self) -> Array:  # type: ignore[override]
-        return self.inner.slopes
-
-    @property
-    def space_form(self) -> tuple[float, float] | None:  # type: ignore[override]
-        return self.inner.space_form
-
     def add_chart_second(self, flux: Array, hessian: Array) -> None:
         g, frame = np.ascontiguousarray(to_points(flux)), self._inner_frame
         second = frame[:, None] @ self.mapping.second(self._w[:, 0], self._w[:, 1:], g)
@@ -73,10 +77,10 @@ class MappedJet(Jet):
         pulled[:, 0] += np.einsum("nkA,nkAw->nw", g[:, 1:], self._jacobian_slope)
         self.inner.add_chart_second(self._lanes(pulled), hessian)
 
-    def add_second(self, flux: Array, hessian: Array) -> NodalSecond | None:
-        return self.inner.add_second(flux, hessian)
+    def second(self, flux: Array) -> Second:
+        return self.inner.second(flux)
 
-    def cell_forces(self, flux: Array) -> Array | None:
+    def cell_forces(self, flux: Array) -> Array:
         return self.inner.cell_forces(flux)
 
     def conditioning(self) -> Array:

@@ -1,399 +1,132 @@
-"""Kernels for the derivatives of q ∝ Σ φᵢ α(cᵢ) vᵢ in the nodal values.
+"""The derivatives of q ∝ Σ φᵢ α(cᵢ) vᵢ in the nodal values.
 
-In the orthographic chart the two-point function is ℓ = α(c) x - γ(c) s, with γ = c α. For a node
-with the frame F, M = E·F and b = F·q, so that a nodal step t changes x by M t and c by κ b·t.
-The formulas are those of the theory page, under "Unit vectors".
+The formulas and their symbols are those of the theory page, under "Unit vectors".
 """
+
+from typing import Any
 
 import numpy as np
 
+from gfe_geom.compiler.program import lanewise
+from gfe_geom.compiler.tensors import apply, dot, identity, matmul, outer, transpose
+from gfe_geom.interpolation.base import with_gradient
+from gfe_geom.interpolation.unit_vector_mean import Frame, Kind
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.runtime.jit import kernel
-from gfe_geom.runtime.lanes import dot, empty, zeros
+
+# φ and ∇φ; the nodal value, with the sign that it was given; its weights; q, K⁻¹ and the slopes.
+_PAIR = "qi, gi, bi, bi, gi, g, g, g"
 
 
-@kernel
-def _combine(out: Array, weights: Array, rows: Array) -> None:
-    """out = Σ weightsⱼ rowsⱼ, which is rowsᵀ weights."""
-    count, n, lanes = rows.shape
-    for a in range(n):
-        for l in range(lanes):
-            out[a, l] = weights[0, l] * rows[0, a, l]
-        for j in range(1, count):
-            for l in range(lanes):
-                out[a, l] += weights[j, l] * rows[j, a, l]
+class _Pair:
+    """One point and one node."""
+
+    def __init__(self, arrays: tuple[Array, ...], kind: Kind) -> None:
+        self.phi, self.dphi, v, sign, self.alpha, q, self.inverse, self.p = arrays
+        self.kappa, self.frame = kind.kappa, Frame(q, kind)
+        self.c, self.x = kind.kappa * kind.product(q, v), self.frame.coordinates(v)
+        self.gamma = [self.c * self.alpha[k] + k * self.alpha[k - 1] for k in range(3)]
+        # A node's frame is that of its own sign.
+        self.node = Frame(v if sign is None else sign * v, kind)
+        self.scale = kind.node_scale * (1 if sign is None else sign)
+        self.b = self.scale * self.node.coordinates(q)
+
+    def pulled(self, w: Array) -> Array:
+        """Mᵀ w."""
+        return self.scale * self.node.coordinates(self.frame.vector(w))
+
+    def transfer(self) -> Array:
+        """M."""
+        return np.array([self.scale * self.node.coordinates(e) for e in self.frame.vectors()])
+
+    def slope_of(self, f: Any, k: int) -> Any:
+        """∂ₖ(φ f), from f and f′."""
+        return self.dphi[k] * f[0] + self.phi * f[1] * self.kappa * dot(self.p[k], self.x)
+
+    def r(self, k: int) -> Array:
+        along = self.slope_of(self.alpha[1:], k) * self.x
+        return self.kappa * (along - self.phi * self.gamma[1] * self.p[k])
 
 
-@kernel
-def _multiply(out: Array, left: Array, right: Array) -> None:
-    """out = left right."""
-    for a in range(len(out)):
-        _combine(out[a], left[a], right)
-
-
-@kernel
-def _gamma(out: Array, alpha: Array) -> None:
-    """γ, γ′ and γ″ from the rows c, α, α′, α″."""
-    for k in range(3):
-        for l in range(out.shape[1]):
-            out[k, l] = alpha[0, l] * alpha[k + 1, l] + k * alpha[k, l]
-
-
-@kernel
-def field(q: Array, frame: Array, slopes: Array) -> Array:
-    """The value q and the gradient E Pₖ."""
-    groups, size, lanes = q.shape
-    out = empty((groups, 1 + slopes.shape[1], size, lanes))
-    for g in range(groups):
-        for j in range(size):
-            for l in range(lanes):
-                out[g, 0, j, l] = q[g, j, l]
-        for k in range(slopes.shape[1]):
-            _combine(out[g, k + 1], slopes[g, k], frame[g])
-    return out
-
-
-@kernel
-def add_chart_second(q: Array, kappa: float, flux: Array, hessian: Array) -> None:
-    """The chart has q″ = -κ q I and q‴ = 0."""
-    groups, rows, n = hessian.shape[:3]
-    normal = np.empty(q.shape[2])
-    for g in range(groups):
-        for k in range(rows):
-            dot(normal, flux[g, k], q[g], -kappa)
-            for a in range(n):
-                for l in range(len(normal)):
-                    hessian[g, k, a, 0, a, l] += normal[l]
-                for l in range(len(normal) if k else 0):
-                    hessian[g, 0, a, k, a, l] += normal[l]
-
-
-@kernel
-def jacobi_fields(
-    phis: Array,
-    dphis: Array,
-    xs: Array,
-    alphas: Array,
-    inverses: Array,
-    slopes: Array,
-    kappa: float,
-    node_scale: float,
-    q: Array,
-    frame: Array,
-    node_frames: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """z₀ = K⁻¹ φ ℓₜ and zₖ = K⁻¹ (Bₖ z₀ + Dₖ). Returns z, M, b and B."""
-    groups, m, d, lanes = dphis.shape
-    n = xs.shape[2]
-    tests = empty((groups, 1 + d, n, m, n, lanes))
-    transfers, bs = empty((groups, m, n, n, lanes)), empty((groups, m, n, lanes))
-    couplings = zeros((groups, d, n, n, lanes))
-    right = empty((m, 1 + d, n, n, lanes))
-    z0, z = empty((n, n, lanes)), empty((n, n, lanes))
-    gamma, moved, e = empty((3, lanes)), empty((n, lanes)), empty((lanes,))
-    w = empty((6, lanes))
-    for g in range(groups):
-        phi, dphi, coupling = phis[g % len(phis)], dphis[g], couplings[g]
-        for i in range(m):
-            x, alpha, transfer, b = xs[g, i], alphas[g, i], transfers[g, i], bs[g, i]
-            _gamma(gamma, alpha)
-            for t in range(n):
-                dot(b[t], q[g], node_frames[g // len(phis), i, t], node_scale)
-                for a in range(n):
-                    dot(transfer[a, t], frame[g, a], node_frames[g // len(phis), i, t], node_scale)
-                    for l in range(lanes):  # φ ℓₜ = φ (α M + κ α′ x bᵀ)
-                        outer = kappa * alpha[2, l] * x[a, l] * b[t, l]
-                        right[i, 0, a, t, l] = phi[i, l] * (alpha[1, l] * transfer[a, t, l] + outer)
-            for k in range(d):
-                p = slopes[g, k]
-                dot(e, p, x, kappa)  # eₖ = ∂ₖc
-                _combine(moved, p, transfer)
-                for l in range(lanes):  # ∂ₖ(φ α), κ ∂ₖ(φ α′) and ∂ₖ(φ γ)
-                    w[0, l] = dphi[i, k, l] * alpha[1, l] + phi[i, l] * e[l] * alpha[2, l]
-                for l in range(lanes):
-                    w[1, l] = kappa * (dphi[i, k, l] * alpha[2, l] + phi[i, l] * e[l] * alpha[3, l])
-                for l in range(lanes):
-                    w[2, l] = dphi[i, k, l] * gamma[0, l] + phi[i, l] * e[l] * gamma[1, l]
-                for l in range(lanes):
-                    w[3, l] = kappa * phi[i, l] * alpha[2, l]
-                for l in range(lanes):
-                    w[4, l] = kappa * phi[i, l] * gamma[1, l]
-                for l in range(lanes):
-                    w[5, l] = w[3, l] * alpha[0, l]
-                for a in range(n):
-                    for l in range(lanes):  # the vector that multiplies xᵀ in B and bᵀ in D
-                        e[l] = w[1, l] * x[a, l] - w[4, l] * p[a, l]
-                    for t in range(n):
-                        unit = 1.0 if a == t else 0.0
-                        for l in range(lanes):
-                            outer = e[l] * x[t, l] - w[5, l] * x[a, l] * p[t, l]
-                            coupling[k, a, t, l] += outer - unit * w[2, l]
-                        for l in range(lanes):
-                            outer = e[l] * b[t, l] + w[3, l] * x[a, l] * moved[t, l]
-                            right[i, k + 1, a, t, l] = outer + w[0, l] * transfer[a, t, l]
-        for i in range(m):
-            _multiply(z0, inverses[g], right[i, 0])
-            for k in range(1 + d):
-                if k:
-                    _multiply(z, coupling[k - 1], z0)
-                    for a in range(n):
-                        for t in range(n):
-                            for l in range(lanes):
-                                right[i, k, a, t, l] += z[a, t, l]
-                for a in range(n):
-                    _combine(tests[g, k, a, i], inverses[g, a], right[i, k])
-    return tests, transfers, bs, couplings
-
-
-@kernel
-def _first_order(
-    along: Array,
-    across: Array,
-    phi: Array,
-    dphi: Array,
-    x: Array,
-    alpha: Array,
-    mu: Array,
-    p: Array,
-    kappa: float,
-    by_node: bool,
-    work: Array,
-) -> None:
-    """One node's share of the gradient of Λ, as κ ∂Λ/∂c `along` x or b, and the rest `across`.
-
-    The rest is a vector in s, or with `by_node` in M t.
-    """
-    n, lanes = x.shape
-    c, e, ak, dot_p, slope = alpha[0], work[0], work[1], work[2], work[3]
-    for l in range(lanes):  # α or -γ, and φ α′ or -φ γ′
-        work[4, l] = alpha[1, l] if by_node else -c[l] * alpha[1, l]
-    for l in range(lanes):
-        slope[l] = phi[l] * (alpha[2, l] if by_node else -c[l] * alpha[2, l] - alpha[1, l])
-    dot(ak, mu[0], x, kappa)
-    for l in range(lanes):
-        along[l] = phi[l] * alpha[2, l] * ak[l]
-    for a in range(n):
-        for l in range(lanes):
-            across[a, l] = phi[l] * work[4, l] * mu[0, a, l]
-    for k in range(len(p)):
-        dot(e, p[k], x, kappa)
-        dot(ak, mu[k + 1], x, kappa)
-        dot(dot_p, mu[k + 1], p[k], kappa)
-        for l in range(lanes):
-            change = dphi[k, l] * alpha[2, l] + phi[l] * alpha[3, l] * e[l]
-            along[l] += change * ak[l] - phi[l] * (c[l] * alpha[2, l] + alpha[1, l]) * dot_p[l]
-        for l in range(lanes):
-            e[l] = dphi[k, l] * work[4, l] + slope[l] * e[l]
-        for l in range(lanes):
-            ak[l] *= phi[l] * alpha[2, l] * (1.0 if by_node else -c[l])
-        for a in range(n):
-            for l in range(lanes):
-                across[a, l] += e[l] * mu[k + 1, a, l] + ak[l] * p[k, a, l]
-
-
-@kernel
-def cell_forces(
-    phis: Array,
-    dphis: Array,
-    xs: Array,
-    alphas: Array,
-    inverses: Array,
-    slopes: Array,
-    kappa: float,
-    node_scale: float,
-    q: Array,
-    frame: Array,
-    node_frames: Array,
-    flux: Array,
-) -> Array:
-    """Σ Zᵀ g over each cell's points, without Z: it is ∂Λ/∂t, once λ makes ∂Λ/∂s equal to -g₀."""
-    groups, m, d, lanes = dphis.shape
-    n = xs.shape[2]
-    out, mu = zeros((len(node_frames), m, n, lanes)), empty((1 + d, n, lanes))
-    along, across, right = empty((lanes,)), empty((n, lanes)), empty((n, lanes))
-    packed, work = empty((m, n + 1, lanes)), empty((5, lanes))
-    for g in range(groups):
-        block, point = divmod(g, len(phis))
-        for a in range(n):
-            for l in range(lanes):
-                mu[0, a, l], right[a, l] = 0.0, flux[g, 0, a, l]
-        for k in range(1, 1 + d):
-            _combine(mu[k], flux[g, k], inverses[g])
-        for by_node in (False, True):
-            for i in range(m):
-                x, phi = xs[g, i], phis[point, i]
-                _first_order(
-                    along,
-                    across,
-                    phi,
-                    dphis[g, i],
-                    x,
-                    alphas[g, i],
-                    mu,
-                    slopes[g],
-                    kappa,
-                    by_node,
-                    work,
-                )
-                for a in range(0 if by_node else n):
-                    for l in range(lanes):
-                        right[a, l] += along[l] * x[a, l] + across[a, l]
-                for j in range(n + 1 if by_node else 0):
-                    for l in range(lanes):
-                        packed[i, j, l] = (packed[i, j, l] if point else 0.0) + along[l] * q[
-                            g, j, l
-                        ]
-                    for a in range(n):
-                        for l in range(lanes):
-                            packed[i, j, l] += across[a, l] * frame[g, a, j, l]
-            _combine(mu[0], right, inverses[g])
-        for i in range(m if point == len(phis) - 1 else 0):
-            for t in range(n):
-                dot(out[block, i, t], packed[i], node_frames[block, i, t], node_scale)
-    return out
-
-
-@kernel
-def _multipliers(out: Array, inverse: Array, coupling: Array, flux: Array, work: Array) -> None:
-    """μₖ = K⁻¹ gₖ in the rows from 1, and λ = K⁻¹ (g₀ + Σ Bₖᵀ μₖ) in row 0."""
-    rows, n, lanes = flux.shape
-    for a in range(n):
-        for l in range(lanes):
-            work[a, l] = flux[0, a, l]
-    for k in range(1, rows):
-        _combine(out[k], flux[k], inverse)
-        _combine(out[0], out[k], coupling[k - 1])
-        for a in range(n):
-            for l in range(lanes):
-                work[a, l] += out[0, a, l]
-    _combine(out[0], work, inverse)
-
-
-@kernel
-def add_second(
-    phis: Array,
-    dphis: Array,
-    xs: Array,
-    alphas: Array,
-    inverses: Array,
-    slopes: Array,
-    kappa: float,
-    node_scale: float,
-    transfers: Array,
-    bs: Array,
-    couplings: Array,
-    flux: Array,
-    hessians: Array,
-) -> tuple[Array, Array]:
-    """The Hessian of Λ = Σᵢ ν·ℓ + φ Σₖ μₖ·ℓₛ[Pₖ + Sₖ], with ν = φ λ + Σ ∂ₖφ μₖ."""
-    groups, m, d, lanes = dphis.shape
-    n = xs.shape[2]
-    mixeds, nodals = empty((groups, 1 + d, n, m, n, lanes)), empty((groups, m, n, n, lanes))
-    mu, gamma = empty((1 + d, n, lanes)), empty((3, lanes))
-    matrices, vectors, scalars = (
-        empty((5, n, n, lanes)),
-        empty((8, n, lanes)),
-        empty((9, lanes)),
+@lanewise(f"{_PAIR} -> g")
+def couplings(*arrays: Array, kind: Kind) -> Array:
+    """Each Bₖ."""
+    pair = _Pair(arrays, kind)
+    x, factor = pair.x, kind.kappa * pair.phi * pair.c * pair.alpha[1]
+    return np.array(
+        [
+            outer(pair.r(k), x) - outer(factor * x, p) - pair.slope_of(pair.gamma, k) * identity(x)
+            for k, p in enumerate(pair.p)
+        ]
     )
-    omega, omega_t, om, otm, both = matrices[0], matrices[1], matrices[2], matrices[3], matrices[4]
-    nu, u, w, js, jx, jt = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]
-    moved, work = vectors[6], vectors[7]
-    trace, nx, cross, h1, h2 = scalars[0], scalars[1], scalars[2], scalars[3], scalars[4]
-    ak, pa, pg, diagonal = scalars[5], scalars[6], scalars[7], scalars[8]
-    for g in range(groups):
-        phi, dphi, p = phis[g % len(phis)], dphis[g], slopes[g]
-        hessian, mixed, nodal = hessians[g], mixeds[g], nodals[g]
-        _multipliers(mu, inverses[g], couplings[g], flux[g], work)
-        for a in range(n):  # Ω = κ Σ μₖ Pₖᵀ, here without its factor φ
-            for t in range(n):
-                for l in range(lanes):
-                    omega[a, t, l] = 0.0
-                for k in range(d):
-                    for l in range(lanes):
-                        omega[a, t, l] += kappa * mu[k + 1, a, l] * p[k, t, l]
-                for l in range(lanes):
-                    omega_t[t, a, l] = omega[a, t, l]
-            for l in range(lanes):
-                trace[l] = (trace[l] if a else 0.0) + kappa * omega[a, a, l]
-        for i in range(m):
-            x, alpha, transfer, b, f = xs[g, i], alphas[g, i], transfers[g, i], bs[g, i], phi[i]
-            c = alpha[0]
-            _gamma(gamma, alpha)
-            for a in range(n):
-                for l in range(lanes):
-                    nu[a, l] = f[l] * mu[0, a, l]
-                for k in range(d):
-                    for l in range(lanes):
-                        nu[a, l] += dphi[i, k, l] * mu[k + 1, a, l]
-            _combine(u, x, omega_t)
-            _combine(w, x, omega)
-            dot(nx, nu, x, 1.0)
-            dot(cross, u, x, 1.0)
-            _multiply(om, omega, transfer)
-            _multiply(otm, omega_t, transfer)
-            for l in range(lanes):  # φ α′ and φ γ′
-                pa[l] = f[l] * alpha[2, l]
-            for l in range(lanes):
-                pg[l] = f[l] * gamma[1, l]
-            for l in range(lanes):  # κ ∂Λ/∂c and ½ κ ∂²Λ/∂c²
-                rest = f[l] * alpha[3, l] * cross[l] - pg[l] * trace[l]
-                h1[l] = kappa * (alpha[2, l] * nx[l] + rest)
-            for l in range(lanes):
-                rest = f[l] * (alpha[4, l] * cross[l] - gamma[2, l] * trace[l])
-                h2[l] = kappa / 2 * (alpha[3, l] * nx[l] + rest)
-            for l in range(lanes):
-                rest = alpha[1, l] * nx[l] + 2 * pa[l] * cross[l]
-                diagonal[l] = -(node_scale**2) * (c[l] * h1[l] + kappa * rest)
-            for a in range(n):  # κ J, what multiplies the change of c, in s, M t and t
-                for l in range(lanes):
-                    rest = f[l] * (gamma[2, l] * u[a, l] + c[l] * alpha[3, l] * w[a, l])
-                    js[a, l] = kappa * (h2[l] * x[a, l] - gamma[1, l] * nu[a, l] - rest)
-                for l in range(lanes):
-                    rest = f[l] * alpha[3, l] * (u[a, l] + w[a, l])
-                    jx[a, l] = kappa * (alpha[2, l] * nu[a, l] + rest)
-            _combine(jt, jx, transfer)
-            for a in range(n):
-                for l in range(lanes):
-                    jt[a, l] += kappa * h2[l] * b[a, l]
-                for t in range(n):
-                    for l in range(lanes):
-                        both[a, t, l] = pa[l] * (om[a, t, l] + otm[a, t, l])
-            for a in range(n):
-                for l in range(lanes):
-                    work[a, l] = js[a, l] - kappa * pa[l] * w[a, l]
-                for t in range(n):
-                    unit = 1.0 if a == t else 0.0
-                    for l in range(lanes):  # s with s
-                        outer = x[a, l] * js[t, l] + js[a, l] * x[t, l]
-                        rest = pg[l] * (omega[a, t, l] + omega_t[a, t, l]) - unit * h1[l]
-                        hessian[0, a, 0, t, l] += outer + c[l] * rest
-                    for l in range(lanes):  # s with t
-                        outer = x[a, l] * jt[t, l] + work[a, l] * b[t, l]
-                        rest = c[l] * pa[l] * otm[a, t, l] + pg[l] * om[a, t, l]
-                        mixed[0, a, i, t, l] = h1[l] * transfer[a, t, l] + outer - rest
-                    for l in range(lanes):  # t with t
-                        outer = b[a, l] * jt[t, l] + jt[a, l] * b[t, l]
-                        nodal[i, a, t, l] = outer + unit * diagonal[l]
-                    for j in range(n):
-                        for l in range(lanes):
-                            nodal[i, a, t, l] += transfer[j, a, l] * both[j, t, l]
-            for k in range(1, 1 + d):
-                dot(ak, mu[k], x, kappa)
-                _combine(moved, mu[k], transfer)
-                for a in range(n):
-                    for l in range(lanes):  # κ J in Sₖ
-                        rest = f[l] * alpha[3, l] * ak[l] * x[a, l]
-                        js[a, l] = kappa * (rest - pg[l] * mu[k, a, l])
-                    for t in range(n):
-                        unit = 1.0 if a == t else 0.0
-                        for l in range(lanes):  # Sₖ with s
-                            outer = js[a, l] * x[t, l] - kappa * pg[l] * x[a, l] * mu[k, t, l]
-                            work[t, l] = outer - unit * c[l] * pa[l] * ak[l]
-                        for l in range(lanes):
-                            hessian[k, a, 0, t, l] += work[t, l]
-                        for l in range(lanes):
-                            hessian[0, t, k, a, l] += work[t, l]
-                        for l in range(lanes):  # Sₖ with t
-                            rest = kappa * x[a, l] * moved[t, l] + ak[l] * transfer[a, t, l]
-                            mixed[k, a, i, t, l] = js[a, l] * b[t, l] + pa[l] * rest
-    return mixeds, nodals
+
+
+@lanewise(f"g, {_PAIR} -> gi")
+def jacobi_fields(couplings: Array, *arrays: Array, kind: Kind) -> Array:
+    """z₀ and each zₖ."""
+    pair = _Pair(arrays, kind)
+    m, b, alpha = pair.transfer(), pair.b, pair.alpha
+    bent = kind.kappa * pair.phi * alpha[1] * pair.x
+    z = [matmul(pair.inverse, pair.phi * alpha[0] * m + outer(bent, b))]
+    for k, p in enumerate(pair.p):
+        d = outer(pair.r(k), b) + outer(bent, apply(transpose(m), p)) + pair.slope_of(alpha, k) * m
+        z.append(matmul(pair.inverse, matmul(couplings[k], z[0]) + d))
+    return np.array(z)
+
+
+def _multipliers(inverse: Array, couplings: Array, flux: Array) -> Array:
+    """λ, then each μₖ."""
+    mu = [apply(inverse, g) for g in flux[1:]]
+    coupled = sum(apply(transpose(b), each) for b, each in zip(couplings, mu, strict=True))
+    return np.array([apply(inverse, flux[0] + coupled), *mu])
+
+
+@lanewise(f"g, g, {_PAIR} -> bi")
+def cell_forces(flux: Array, couplings: Array, *arrays: Array, kind: Kind) -> Array:
+    """Zᵀ g = ∂Λ/∂t, which needs no Z."""
+    pair = _Pair(arrays, kind)
+    first, *mus = _multipliers(pair.inverse, couplings, flux)
+    bent = kind.kappa * pair.phi * pair.alpha[1] * pair.x
+    along, across = dot(bent, first), pair.phi * pair.alpha[0] * first
+    for k, mu in enumerate(mus):
+        along = along + dot(pair.r(k), mu)
+        across = across + dot(bent, mu) * pair.p[k] + pair.slope_of(pair.alpha, k) * mu
+    return along * pair.b + pair.pulled(across)
+
+
+def _symmetric(matrix: Array) -> Array:
+    return matrix + transpose(matrix)
+
+
+@lanewise(f"g, g, {_PAIR} -> *g, *gi, bi")
+def second(flux: Array, couplings: Array, *arrays: Array, kind: Kind) -> tuple[Array, ...]:
+    """The Hessian of Λ: in y twice, in y and t, and in t twice."""
+    pair, kappa = _Pair(arrays, kind), kind.kappa
+    phi, c, x, b, m, unit = pair.phi, pair.c, pair.x, pair.b, pair.transfer(), identity(pair.x)
+    (a0, a1, a2, a3), (_, g1, g2) = pair.alpha, pair.gamma
+    multipliers = _multipliers(pair.inverse, couplings, flux)
+    nu = apply(transpose(multipliers), with_gradient(phi, pair.dphi))
+    omega = kappa * matmul(transpose(multipliers[1:]), pair.p)
+    tau, right, left = kappa * np.trace(omega), apply(omega, x), apply(transpose(omega), x)
+    cross, nu_x = dot(right, x), dot(nu, x)
+    h1 = kappa * (a1 * nu_x + phi * (a2 * cross - g1 * tau))
+    h2 = kappa * (a2 * nu_x + phi * (a3 * cross - g2 * tau)) / 2
+    js = kappa * (h2 * x - g1 * nu - phi * g2 * right - phi * c * a2 * left)
+    jt = kappa * (apply(transpose(m), a1 * nu + phi * a2 * (right + left)) + h2 * b)
+
+    ss = _symmetric(outer(x, js) + c * phi * g1 * omega) - c * h1 * unit
+    turn = h1 * unit - phi * c * a1 * transpose(omega) - phi * g1 * omega
+    st = matmul(turn, m) + outer(x, jt) + outer(js - kappa * phi * a1 * left, b)
+    diagonal = kind.node_scale**2 * (c * h1 + kappa * (a0 * nu_x + 2 * phi * a1 * cross))
+    tt = _symmetric(outer(b, jt) + matmul(transpose(m), matmul(phi * a1 * omega, m)))
+    by_s, by_t = [ss], [st]
+    for mu in multipliers[1:]:
+        a = kappa * dot(mu, x)
+        j = kappa * (phi * a2 * a * x - phi * g1 * mu)
+        by_s.append(outer(j, x) - outer(kappa * phi * g1 * x, mu) - c * phi * a1 * a * unit)
+        moved = outer(kappa * phi * a1 * x, apply(transpose(m), mu))
+        by_t.append(outer(j, b) + moved + phi * a1 * a * m)
+
+    yy = np.zeros((len(flux), len(x), len(flux), *ss.shape[1:]), ss.dtype)
+    for k, block in enumerate(by_s):
+        yy[k, :, 0], yy[0, :, k] = block, transpose(block)
+    return yy, np.array(by_t), tt - diagonal * unit

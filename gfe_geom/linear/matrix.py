@@ -27,7 +27,7 @@ def _add_blocks(
     column_offset: int,
     local: Array,
 ) -> None:
-    blocks, m_rows, n_rows, m_columns, n_columns, lanes = local.shape
+    blocks, m_rows, m_columns, n_rows, n_columns, lanes = local.shape
     for block in range(blocks):
         for i in range(m_rows):
             for l in range(lanes):
@@ -44,7 +44,7 @@ def _add_blocks(
                             start * dim + (row_offset + a) * count + slot
                         ) * dim + column_offset
                         for b in range(n_columns):
-                            data[place + b] += local[block, i, a, j, b, l]
+                            data[place + b] += local[block, i, j, a, b, l]
 
 
 @kernel
@@ -146,7 +146,7 @@ class BlockMatrix:
         self.shape = ((len(pattern.starts) - 1) * dim,) * 2
 
     def add(self, rows: tuple[Array, int], columns: tuple[Array, int], local: Array) -> None:
-        """Add cell matrices ``(B, m, n, m′, n′, L)``, given each side's nodes and first unknown."""
+        """Add cell matrices ``(B, m, m′, n, n′, L)``, given each side's nodes and first unknown."""
         _add_blocks(self.data, *self._structure, *rows, *columns, local)
 
     def diagonal_blocks(self) -> Array:

@@ -3,11 +3,15 @@
 import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
+from geomstats.geometry.grassmannian import Grassmannian
+from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
 from gfe_geom.forms.fields import Field
 from gfe_geom.runtime.aliases import Array, Traced
 
 _OFF = 1e-5
+_Rotations = type(SpecialOrthogonal(3, equip=False))
 
 
 def dot(a: Traced, b: Traced) -> Traced:
@@ -25,22 +29,34 @@ def is_vector(u: Field) -> bool:
     return bool(u.value.shape[:-2] == (3,))
 
 
+def dimension(u: Field) -> int:
+    """The number of coordinates of the mesh."""
+    return u.grad.shape[-3]
+
+
+# The usual manifolds pass by their type: a look at values has a form traced anew on each batch.
 def is_unit_vector(u: Field) -> bool:
     """Whether `u` lies on S²."""
-    return is_vector(u) and _vanishes((getval(u.value) ** 2).sum(axis=0) - 1)
+    return is_vector(u) and (
+        isinstance(u.manifold, Hypersphere) or _vanishes((getval(u.value) ** 2).sum(axis=0) - 1)
+    )
 
 
 def is_frame(u: Field) -> bool:
     """Whether `u` is an orthogonal 3 × 3 matrix."""
-    return u.value.shape[:-2] == (3, 3) and _vanishes(_gram(u) - np.eye(3)[..., None, None])
+    return u.value.shape[:-2] == (3, 3) and (
+        isinstance(u.manifold, _Rotations) or _vanishes(_gram(u) - np.eye(3)[..., None, None])
+    )
 
 
 def is_line(u: Field) -> bool:
     """Whether `u` is the orthogonal projector onto a line of R³."""
+    if u.value.shape[:-2] != (3, 3):
+        return False
+    if isinstance(u.manifold, Grassmannian):
+        return bool(u.manifold.p == 1)
     value = getval(u.value)
-    return (
-        value.shape[:-2] == (3, 3) and _vanishes(_gram(u) - value) and _vanishes(value.trace() - 1)
-    )
+    return _vanishes(_gram(u) - value) and _vanishes(value.trace() - 1)
 
 
 def _gram(u: Field) -> Array:

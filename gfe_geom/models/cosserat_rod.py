@@ -14,12 +14,12 @@ from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual
 from gfe_geom.functions.classes import GFEFunction, GFESpace
 from gfe_geom.models._parameters import Parameter, direction, parameter, unit, vector
-from gfe_geom.models._vectors import dot, factors, is_frame, is_vector, require_dimension
+from gfe_geom.models._vectors import dimension, dot, factors, is_frame, is_vector, require_dimension
 from gfe_geom.runtime.aliases import Array, Mesh, Traced
 
 
 def _split(u: Field, w: Context) -> tuple[Field, ...]:
-    require_dimension("CosseratRod", 1, len(w.x))
+    require_dimension("CosseratRod", 1, dimension(u))
     parts = factors(u)
     if len(parts) != 2 or not is_vector(parts[0]) or not is_frame(parts[1]):
         raise ValueError(

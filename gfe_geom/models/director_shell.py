@@ -16,6 +16,7 @@ from gfe_geom.functions.classes import GFEFunction, GFESpace
 from gfe_geom.models._parameters import Parameter, parameter, vector
 from gfe_geom.models._vectors import (
     cross,
+    dimension,
     dot,
     factors,
     is_unit_vector,
@@ -29,7 +30,7 @@ _SHEAR_CORRECTION = 5 / 6
 
 
 def _split(u: Field, w: Context) -> tuple[Field, ...]:
-    require_dimension("DirectorShell", 2, len(w.x))
+    require_dimension("DirectorShell", 2, dimension(u))
     parts = factors(u)
     if len(parts) != 2 or not is_vector(parts[0]) or not is_unit_vector(parts[1]):
         raise ValueError(

@@ -1,14 +1,18 @@
 """Harmonic maps."""
 
-from gfe_geom.forms.dirichlet import dirichlet
+from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy
+from gfe_geom.runtime.aliases import Traced
+
+
+def dirichlet(u: Field, w: Context) -> Traced:
+    return 0.5 * w.inner(u.grad, u.grad)
 
 
 class Harmonic(Energy):
     """The Dirichlet energy ½ ∫ ‖∇u‖², in the manifold's own metric.
 
-    It is ``Energy(lambda u, w: 0.5 * w.inner(u.grad, u.grad))``, with derivatives in closed form
-    on the manifolds of constant curvature.
+    It is ``Energy(lambda u, w: 0.5 * w.inner(u.grad, u.grad))``.
 
     Parameters
     ----------

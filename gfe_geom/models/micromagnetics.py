@@ -11,7 +11,7 @@ from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual
 from gfe_geom.functions.classes import GFEFunction
 from gfe_geom.models._parameters import Parameter, direction, in_time, parameter
-from gfe_geom.models._vectors import cross, dot, is_unit_vector, require_dimension
+from gfe_geom.models._vectors import cross, dimension, dot, is_unit_vector, require_dimension
 from gfe_geom.runtime.aliases import Traced
 
 _ELECTRON = mu_0 * physical_constants["electron gyromag. ratio"][0]
@@ -24,12 +24,14 @@ def _require_sphere(m: Field) -> None:
 
 def _interfacial(m: Field, w: Context) -> Traced:
     """m_z ∇·m − m·∇m_z, in which the derivatives along z cancel."""
-    return sum(m[2] * m.grad[j, j] - m[j] * m.grad[2, j] for j in range(min(len(w.x), 2)))
+    return sum(m[2] * m.grad[j, j] - m[j] * m.grad[2, j] for j in range(min(dimension(m), 2)))
 
 
 def _bulk(m: Field, w: Context) -> Traced:
     """m·∇×m."""
-    return sum(m[j - 1] * m.grad[j - 2, j] - m[j - 2] * m.grad[j - 1, j] for j in range(len(w.x)))
+    return sum(
+        m[j - 1] * m.grad[j - 2, j] - m[j - 2] * m.grad[j - 1, j] for j in range(dimension(m))
+    )
 
 
 def _gyration(m: Field, v: Field, w: Context, rate: Traced, friction: Traced) -> Traced:
@@ -45,7 +47,7 @@ def _gilbert(m: Field, v: Field, w: Context) -> Traced:
 
 def _topological_charge(m: Field, w: Context) -> Traced:
     _require_sphere(m)
-    require_dimension("The topological charge", 2, len(w.x))
+    require_dimension("The topological charge", 2, dimension(m))
     return dot(m.value, cross(m.grad[:, 0], m.grad[:, 1])) / (4 * np.pi)
 
 
@@ -163,7 +165,7 @@ class Micromagnetics(Energy):
         drift = in_time("velocity", velocity)
 
         def zhang_li(m: Field, v: Field, w: Context) -> Traced:
-            change = anp.sum(m.grad * drift(w)[: len(w.x)], axis=1)
+            change = anp.sum(m.grad * drift(w)[: dimension(m)], axis=1)
             return _gyration(m, v, w, change, w.nonadiabaticity)
 
         return self._torque(zhang_li, nonadiabaticity=parameter("nonadiabaticity", nonadiabaticity))

@@ -6,7 +6,7 @@ import numpy as np
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy
 from gfe_geom.models._parameters import Parameter, direction, parameter
-from gfe_geom.models._vectors import dot, is_line
+from gfe_geom.models._vectors import dimension, dot, is_line
 from gfe_geom.runtime.aliases import Traced
 
 
@@ -25,7 +25,7 @@ def _along(p: Field, vector: Traced) -> Traced:
 def _oseen_frank(p: Field, w: Context) -> Traced:
     """∇·P = (∇·n) n + (n·∇)n holds the splay along n, and the bend across it."""
     _require_lines(p)
-    axes = range(len(w.x))
+    axes = range(dimension(p))
     divergence = sum(p.grad[:, j, j] for j in axes)
     twist = sum(
         dot(p[j - 1], p.grad[j - 2, :, j]) - dot(p[j - 2], p.grad[j - 1, :, j]) for j in axes
@@ -94,7 +94,9 @@ class OseenFrank(Energy):
 
         def anchoring(p: Field, w: Context) -> Traced:
             _require_lines(p)
-            axis = np.tensordot(np.eye(3, len(w.x)), w.n, 1) if easy_axis is None else w.easy_axis
+            axis = (
+                np.tensordot(np.eye(3, dimension(p)), w.n, 1) if easy_axis is None else w.easy_axis
+            )
             return 0.5 * w.strength * (1 - _along(p, axis))
 
         given = {} if easy_axis is None else {"easy_axis": direction("easy_axis", easy_axis)}

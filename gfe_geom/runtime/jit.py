@@ -1,21 +1,22 @@
-"""How kernels are compiled.
-
-A kernel's arrays end in a *lane* axis ``l`` of independent points. Loops over lanes are innermost,
-so they become SIMD instructions, and one compilation serves every dimension and element.
+"""How numba compiles the kernels that follow indices, such as those of sparse matrices.
 
 numba notices changes only in a cached function's own file, so a kernel calls kernels of its own
-file alone, and those of `lanes`.
+file alone. Each costs a new user up to a second, so arithmetic at points belongs in `lanewise`
+programs instead.
 """
 
 import hashlib
 import pickle
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numba
+from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
+
+from gfe_geom.runtime.notice import compiling
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
@@ -65,6 +66,25 @@ class _OptionalCache(FunctionCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(Exception):
             super().save_overload(signature, compiled)
+
+
+class _Announcer(event.Listener):
+    """Marks the compilations of our kernels. numba runs one at a time, though they nest."""
+
+    def __init__(self) -> None:
+        self.open: list[ExitStack] = []
+
+    def on_start(self, happened: Any) -> None:
+        self.open.append(ExitStack())
+        if getattr(happened.data["dispatcher"], "__module__", "").startswith("gfe_geom"):
+            self.open[-1].enter_context(compiling())
+
+    def on_end(self, happened: Any) -> None:
+        if self.open:
+            self.open.pop().close()
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

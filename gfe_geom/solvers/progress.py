@@ -1,10 +1,10 @@
 """How a solver records its iterates, and shows its progress."""
 
-import sys
 from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
+from gfe_geom.runtime import notice
 from gfe_geom.solvers.problem import Point
 
 
@@ -26,9 +26,20 @@ class Solution(NamedTuple):
     history: tuple[Iteration, ...]
 
 
+class _Bar(tqdm):
+    """While it is open, it decides whether a long compilation is announced."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        notice.bars[id(self)] = not self.disable
+
+    def close(self) -> None:
+        notice.bars.pop(id(self), None)
+        super().close()
+
+
 def progress_bar(name: str, show: bool | None, total: int | None = None) -> Any:
     """A bar on stderr. By default it appears after two seconds, in a terminal or notebook."""
-    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    if show is None and watched:  # without `disable`, tqdm reads TQDM_DISABLE
-        return tqdm(desc=name, total=total, delay=2, leave=False)
-    return tqdm(desc=name, total=total, disable=not show)
+    if show is None and notice.is_watched():
+        return _Bar(desc=name, total=total, delay=notice.PATIENCE, leave=False)
+    return _Bar(desc=name, total=total, disable=not show)

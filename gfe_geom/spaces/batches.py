@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from skfem.refdom import RefLine, RefQuad, RefTri
 
+from gfe_geom.compiler.codegen import LANES
+from gfe_geom.compiler.program import lanewise
+from gfe_geom.compiler.tensors import apply, transpose
 from gfe_geom.exceptions import IllPosedError, PointError
 from gfe_geom.interpolation.base import Shapes, to_lanes
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.runtime.jit import kernel
-from gfe_geom.runtime.lanes import zeros
 from gfe_geom.spaces.elements import facet_vertices, shape_functions
 from gfe_geom.spaces.embedding import left_inverse, measure
 from gfe_geom.spaces.grid import Grid
@@ -20,24 +21,10 @@ from gfe_geom.spaces.part import Part
 from gfe_geom.spaces.quadrature import quadrature
 from gfe_geom.spaces.topology import Facets
 
-# A multiple of the 32 lanes that one pass of a vectorised loop takes, but no power of two, whose
-# rows would compete for the same lines of the cache.
-LANES = 224
 
-
-@kernel
-def _physical_gradients(reference: Array, inverse: Array, groups: int) -> Array:
-    _, m, dim, lanes = reference.shape
-    d = inverse.shape[2]
-    out = zeros((groups, m, d, lanes))
-    for g in range(groups):
-        local, matrix = reference[g % len(reference)], inverse[g * len(inverse) // groups]
-        for i in range(m):
-            for k in range(d):
-                for j in range(dim):
-                    for l in range(lanes):
-                        out[g, i, k, l] += local[i, j, l] * matrix[j, k, l]
-    return out
+@lanewise("qi, bq -> gi")
+def _physical_gradients(reference: Array, inverse: Array) -> Array:
+    return apply(transpose(inverse), reference)
 
 
 @dataclass(eq=False)
@@ -59,14 +46,14 @@ class Batch:
         """(G, L)."""
         return len(self.cells) * self.reference.shape[1], self.cells.shape[1]
 
-    def first_cells(self, count: int) -> "Batch":
-        """A batch of the first few cells alone."""
-        points, lanes = self.reference.shape[1], slice(count)
-        inverse = self.inverse[: len(self.inverse) // len(self.cells), ..., lanes].copy()
-        dx, normal = (a if a is None else a[..., :points, lanes] for a in (self.dx, self.normal))
-        return Batch(
-            self.index, self.part, self.cells[:1, lanes], self.reference, inverse, dx, normal
+    def first_cells(self) -> "Batch":
+        """A batch of the first block alone."""
+        points, inverse = (
+            self.reference.shape[1],
+            self.inverse[: len(self.inverse) // len(self.cells)],
         )
+        dx, normal = (a if a is None else a[..., :points, :] for a in (self.dx, self.normal))
+        return Batch(self.index, self.part, self.cells[:1], self.reference, inverse, dx, normal)
 
     def nodes(self, layout: Layout) -> Array:
         """``(B, m, L)``."""
@@ -88,9 +75,8 @@ class Batch:
 
     def shapes(self, layout: Layout) -> Shapes:
         phi, dphi = self._table(layout.elements[self.index])
-        return Shapes(
-            self.nodes(layout), phi, _physical_gradients(dphi, self.inverse, self.shape[0])
-        )
+        inverse = self.inverse.reshape(len(self.cells), -1, *self.inverse.shape[1:])
+        return Shapes(self.nodes(layout), phi, _physical_gradients(dphi, inverse))
 
     def positions(self) -> Array:
         """``(d, G, L)``."""
@@ -129,18 +115,24 @@ def in_groups(array: Array, lanes: int) -> Array:
     return blocks.reshape(-1, *blocks.shape[2:])
 
 
-def _blocks(cells: Array, count: int) -> Iterator[Array]:
-    """Arrays ``(B, L)`` of at most about `count` cells each."""
-    lanes = min(LANES, count - count % 32) or max(1, count)
+def _blocks(cells: Array, count: int, padded: bool) -> Iterator[tuple[Array, Array]]:
+    """Cells ``(B, L)``, at most about `count` at a time, and which of them are no padding.
+
+    With `padded`, the last cell is repeated to fill its block. Otherwise that block is narrower.
+    """
+    lanes = LANES if padded else max(1, min(LANES, count))
     size = lanes * max(1, count // lanes)
-    whole = len(cells) - len(cells) % lanes if len(cells) > 2 * lanes or len(cells) > count else 0
+    whole = len(cells) + (-len(cells) % lanes if padded else -(len(cells) % lanes))
     for start in range(0, whole, size):
-        yield cells[start : min(start + size, whole)].reshape(-1, lanes)
+        places = np.arange(start, min(start + size, whole)).reshape(-1, lanes)
+        yield cells.take(places, mode="clip"), places.reshape(-1, 1) < len(cells)
     if whole < len(cells):
-        yield cells[None, whole:]
+        yield cells[None, whole:], np.ones((len(cells) - whole, 1), bool)
 
 
-def quadrature_batches(grid: Grid, cells: list[Array] | None, points: int) -> list[Batch]:
+def quadrature_batches(
+    grid: Grid, cells: list[Array] | None, points: int, padded: bool
+) -> list[Batch]:
     """The quadrature of the bases, on all cells or on some of each part."""
     batches = []
     for index, part in enumerate(grid.parts):
@@ -148,21 +140,27 @@ def quadrature_batches(grid: Grid, cells: list[Array] | None, points: int) -> li
         inverse = basis.mapping.invA[..., None] if part.affine else basis.mapping.invDF(basis.X)
         inverse = np.moveaxis(inverse, (0, 1), (2, 3))
         chosen = np.arange(part.count, dtype=np.int32) if cells is None else cells[index]
-        for block in _blocks(chosen, points // len(basis.W)):
+        for block, real in _blocks(chosen, points // len(basis.W), padded):
             flat, lanes = block.ravel(), block.shape[1]
-            arrays = in_groups(inverse[flat], lanes), in_groups(basis.dx[flat], lanes)
+            arrays = in_groups(inverse[flat], lanes), in_groups(basis.dx[flat] * real, lanes)
             batches.append(Batch(index, part, block, basis.X[..., None], *arrays, tables=tables))
     return batches
 
 
 def cell_batches(
-    grid: Grid, index: int, cells: Array, reference: Array, weights: Array, points: int
+    grid: Grid,
+    index: int,
+    cells: Array,
+    reference: Array,
+    weights: Array,
+    points: int,
+    padded: bool = False,
 ) -> Iterator[Batch]:
     """The same reference points ``(d, Q)`` in some cells of one part."""
     part, tables = grid.parts[index], dict[Any, Any]()
-    for block in _blocks(cells, points // len(weights)):
+    for block, real in _blocks(cells, points // len(weights), padded):
         jacobian = part.map(block.ravel(), reference)[1]
-        dx = measure(jacobian) * weights
+        dx = measure(jacobian) * weights * real
         inverse, dx = (in_groups(array, block.shape[1]) for array in (left_inverse(jacobian), dx))
         yield Batch(index, part, block, reference[..., None], inverse, dx, tables=tables)
 
@@ -177,14 +175,15 @@ def _facet_quadrature(corners: Array, degree: int) -> tuple[Array, Array]:
     return corners[:, :1] + edges @ rule[0], rule[1] * np.sqrt(np.linalg.det(edges.T @ edges))
 
 
-def facet_batches(grid: Grid, facets: Facets, points: int) -> list[Batch]:
+def facet_batches(grid: Grid, facets: Facets, points: int, padded: bool) -> list[Batch]:
     """Quadrature on facets, by Nanson's formula n ds = |det J| J⁻ᵀ N dS."""
     batches = []
     for index, (part, mask) in enumerate(zip(grid.parts, facets, strict=True)):
         degree = min(2 * part.basis.elem.maxdeg, 8) + 2
         for local, vertices in enumerate(facet_vertices(part.refdom)):
             rule = _facet_quadrature(part.refdom.p[:, vertices], degree)
-            for batch in cell_batches(grid, index, np.nonzero(mask[local])[0], *rule, points):
+            cells = np.nonzero(mask[local])[0]
+            for batch in cell_batches(grid, index, cells, *rule, points, padded):
                 normal = np.einsum("j,gjkl->kgl", part.half_spaces[0][local], batch.inverse)
                 stretch = np.linalg.norm(normal, axis=0)
                 batch.normal, batch.dx = normal / stretch, batch.dx * stretch

@@ -83,7 +83,7 @@ class Discretisation:
             for each in zip(target.leaves, choices, rules, layouts, target.slices, strict=True)
         ]
         self.count = self.numbering.count
-        self.batch_size = min(rule.batch for rule in rules)
+        self.batch_size = min(*(rule.batch for rule in rules), max(8, 2**19 // target.dim**2))
         self._quadratures: dict[Any, list[Batch]] = {}
 
     @property
@@ -127,15 +127,18 @@ class Discretisation:
         return all(f.rule.path == f.geometry.path == "compiled" for f in self.factors)
 
     def quadrature(self, on: Name | None) -> list[Batch]:
-        """The quadrature points of all cells, or of a named subdomain or boundary."""
+        """The quadrature points of all cells, or of a named subdomain or boundary.
+
+        Where cells are cheap, a batch may repeat its last one with dx = 0, to fill its lanes.
+        """
         if on not in self._quadratures:
             grid, size = self.grid, self.batch_size
             kind, name = ("", "") if on is None else grid.resolve(on)
             if kind == "boundary":
-                found = batches.facet_batches(grid, grid.named_boundary(name), size)
+                found = batches.facet_batches(grid, grid.named_boundary(name), size, self.threaded)
             else:
                 found = batches.quadrature_batches(
-                    grid, grid.named_subdomain(name) if kind else None, size
+                    grid, grid.named_subdomain(name) if kind else None, size, self.threaded
                 )
             self._quadratures[on] = found
         return self._quadratures[on]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gfe_geom.interpolation.base import Need, to_points
+from gfe_geom.interpolation.base import Need, gather, to_points
 from gfe_geom.io.paraview.cells import cell_type, lattice, mirrored, order_of
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import Batch, point_batches
@@ -17,7 +17,7 @@ from gfe_geom.spaces.part import Part
 from gfe_geom.spaces.reference import find_rows
 from gfe_geom.spaces.state import State
 from gfe_geom.spaces.topology import row_keys
-from gfe_geom.spaces.variations import Variation, variation
+from gfe_geom.spaces.variations import Variation
 
 
 def same_cells(a: Grid, b: Grid) -> bool:
@@ -139,7 +139,9 @@ class Samples:
         def field(batch: Batch) -> Array:
             if steps is None:
                 return u.jet(index, batch, Need.VALUE).field
-            return variation(u.jet(index, batch, Need.TESTS), batch.nodes(factor.layout), steps)
+            return u.jet(index, batch, Need.TESTS).variation(
+                gather(steps, batch.nodes(factor.layout))
+            )
 
         nodal = u.points[index] if steps is None else u.tangents[index].vectors(steps)
         return factor.geometry.unpack(self._sample(u.space, factor.layout, nodal, field))

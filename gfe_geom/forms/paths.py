@@ -1,0 +1,85 @@
+"""Which way each term of a form takes: compiled, or else on autograd."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gfe_geom.compiler.expressions import TooLarge
+from gfe_geom.compiler.pointwise import Untraceable
+from gfe_geom.forms.compiled import TracedTerm, add_compiled, traced
+from gfe_geom.forms.density import Density
+from gfe_geom.forms.local import Local, Term
+from gfe_geom.forms.rate import Rate
+from gfe_geom.forms.taped import add_taped, require_differentiable
+from gfe_geom.interpolation.base import Need
+from gfe_geom.runtime.threads import tracing
+from gfe_geom.spaces.batches import Batch
+from gfe_geom.spaces.state import State, naming_cells
+
+
+class Paths:
+    """What one assembly learns of its terms. A function may change between assemblies.
+
+    Attributes
+    ----------
+    obstacles : dict
+        For each term that is not compiled, what stands in the way.
+    """
+
+    def __init__(self, u: State, order: int, rate: Rate | None) -> None:
+        self.u, self.order, self.rate = u, order, rate
+        self.closed: dict[Term, TracedTerm] = {}
+        self.obstacles: dict[Term, str] = {}
+
+    def _local(self, batch: Batch) -> Local:
+        jets = self.u.jets(batch, Need.TESTS if self.order else Need.GRADIENT)
+        rates = self.rate.fields(batch, jets) if self.rate else None
+        return Local(self.u.space.target, batch, jets, self.order, rates)
+
+    def verify(self, term: Term) -> None:
+        """Try the user's function on a few cells, where a mistake shows quickly."""
+        space, taped = self.u.space, term in self.obstacles
+        if self.order and (taped or not term.is_energy) and term.verified.get(space, -1) < taped:
+            batch = space.quadrature(term.on)[0].first_cells()
+            with naming_cells(batch), tracing, np.errstate(all="ignore"):
+                density = Density(term, self._local(batch))
+                if term.is_energy:
+                    density(density.inputs)
+                else:
+                    density.require_linear()
+                if taped:
+                    require_differentiable(density)
+            term.verified[space] = taped
+
+    def _traced(self, term: Term, local: Local) -> TracedTerm | None:
+        if term in self.closed or term in self.obstacles:
+            return self.closed.get(term)
+        try:
+            if not self.order and len(self.u.space.quadrature(term.on)) == 1:
+                raise Untraceable("nothing to gain")
+            found = traced(Density(term, local))
+            if not self.order and not found.is_closed:  # to trace it is to evaluate it
+                raise Untraceable("nothing to gain")
+        except Untraceable as error:
+            self.obstacles[term] = str(error)
+            return None
+        if found.is_closed:
+            self.closed[term] = found
+        return found
+
+    def evaluate(self, terms: Sequence[Term], batch: Batch) -> Local:
+        """The sum of these terms at the points of `batch`."""
+        local = self._local(batch)
+        local.is_symmetric = all(term.is_energy for term in terms)
+        found = {term: self._traced(term, local) for term in terms}
+        try:
+            if compiled := [each for term in terms if (each := found[term])]:
+                add_compiled(local, compiled)
+        except TooLarge:
+            self.obstacles = dict.fromkeys(terms, "too many operations") | self.obstacles
+            found.clear()
+        for term in terms:
+            if not found.get(term):
+                self.verify(term)
+                add_taped(Density(term, local))
+        return local
