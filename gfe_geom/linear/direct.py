@@ -58,9 +58,15 @@ class Factorisation:
 
     def general(self) -> "Factorisation":
         """Factorise the matrix as it is. Raises a RuntimeError if it is singular."""
-        if not (self._is_symmetric() and self.try_definite()):
+        self._symmetric = self._is_symmetric()
+        self._definite = self._symmetric and self.try_definite()
+        if not self._definite:
             self.shift, self._factors = LEAST_SHIFT, self.plan.lu(self._shifted(LEAST_SHIFT))
         return self
+
+    def is_positive(self) -> bool:
+        """After `general`: whether it is definite, or if not symmetric, has a determinant > 0."""
+        return self._definite if self._symmetric else self.determinant_sign() > 0
 
     def definite(self, earlier_shift: float) -> "Factorisation":
         """Factorise a symmetric matrix plus a shift that makes it definite, if it needs one.

@@ -149,11 +149,19 @@ class BlockMatrix:
         """Add cell matrices ``(B, m, m′, n, n′, L)``, given each side's nodes and first unknown."""
         _add_blocks(self.data, *self._structure, *rows, *columns, local)
 
-    def diagonal_blocks(self) -> Array:
-        """Each node's block with itself, ``(nodes, dim, dim)``."""
+    def _own_rows(self) -> Array:
+        """Where each node's block with itself lies in ``data.reshape(-1, dim)``."""
         starts, dim = self.pattern.starts, self.dim
         rows = np.arange(dim)[:, None] * np.diff(starts) + starts[:-1] * dim + self.pattern.diagonal
-        return self.data.reshape(-1, dim).take(rows.T, axis=0)
+        return rows.T
+
+    def diagonal_blocks(self) -> Array:
+        """Each node's block with itself, ``(nodes, dim, dim)``."""
+        return self.data.reshape(-1, self.dim).take(self._own_rows(), axis=0)
+
+    def add_diagonal(self, entries: Array) -> None:
+        """Add ``(nodes, dim)`` to the diagonal."""
+        self.data.reshape(-1, self.dim)[self._own_rows(), np.arange(self.dim)] += entries
 
     @cached_property
     def _csr(self) -> Sparse:

@@ -62,21 +62,23 @@ def continuation(
     check_limits(tol, 1)
     goals, start = read_sequence(loads, "loads").tolist(), state_of(u0)
     unknowns = NodalValues(start.space, fixed, boundary)
+    reported: list[float] = []
 
     def discrete(load: float) -> FormProblem:
         form = problem(load)
         require_residual(form.variation() if isinstance(form, Energy) else form, "continuation")
-        if load == goals[0]:
+        if load == goals[0] and not reported:
             report_unreached(form, unknowns)
+            reported.append(load)
         return FormProblem(form, unknowns)
 
     path = Path(discrete, unknowns, LinearSolver(unknowns, linear_solver), tol)
 
     def solutions() -> Iterator[GFEFunction]:
         with presenting(u0.space), progress_bar("continuation", progress, len(goals)) as bar:
-            u = path.correct(start, goals[0], 100)[0].point
-            for load, goal in zip([goals[0], *goals], goals, strict=False):
-                u = path.advance(u, load, goal)
+            path.begin(start, goals[0])
+            for goal in goals:
+                u = path.advance(goal)
                 bar.update()
                 yield GFEFunction(u0.space, u)
 

@@ -21,7 +21,7 @@ class NodalManifold(Manifold):
     is_final : function of a vector
         Whether it is the gradient at a converged point. Its norm is then zero, on which every
         optimizer stops.
-    mend : function from a point to a point
+    mend : function of a point, a vector and their exp
         A correction of second order, which the retraction applies after exp.
     """
 
@@ -31,7 +31,7 @@ class NodalManifold(Manifold):
         gauge: Gauge,
         units: Array,
         is_final: Callable[[Array], bool],
-        mend: Callable[[Point], Point],
+        mend: Callable[[Point, Array, Point], Point],
     ) -> None:
         super().__init__("Nodal values", gauge.unknowns.count)
         self.start = start
@@ -79,7 +79,7 @@ class NodalManifold(Manifold):
 
     def retraction(self, point: Point, vector: Array) -> Point | None:
         moved = self.exp(point, vector)
-        return None if moved is None else self.mend(moved)
+        return None if moved is None else self.mend(point, vector, moved)
 
     def log(self, a: Point, b: Point) -> Array:
         return (

@@ -5,21 +5,37 @@ from collections.abc import Callable
 import numpy as np
 
 from gfe_geom.exceptions import REJECTED, ConvergenceError
+from gfe_geom.linear.direct import Factorisation
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.solvers.gauge import Gauge
+from gfe_geom.runtime.threads import serial_blas
+from gfe_geom.solvers.linearisation import BreakdownError, Linearisation
 from gfe_geom.solvers.newton import Newton
+from gfe_geom.solvers.predictor import Prediction
 from gfe_geom.solvers.problem import Point, Problem, Unknowns
-from gfe_geom.solvers.progress import Solution
-from gfe_geom.solvers.relaxation import relaxed
+from gfe_geom.solvers.relaxation import MOST_BEND
+from gfe_geom.solvers.step_control import StepControl
 
-_SHORTEST = 1e-6  # of the interval between two loads
-_FIRST = 1e-3  # likewise; short, since without a secant a jump goes unseen
-_TRIVIAL, _EASY = 3, 6  # Newton iterations
+_PROBE, _FIRST = 1e-3, 1 / 8  # of the first interval between two loads
+_SHORTEST = 1e-6  # of the way that the load has come
+_CROSSING = 1e-4  # likewise, for a step that loses stability
+_MOST_ITERATIONS = 12
+_SLACK = 1.2  # by which a prediction may exceed these aims:
+_TURN, _BEND = 0.35, 0.3
+_ROUGH = 0.2  # the error between two goals, as a part of the step
+# If both tangents are within half of the secant, a cubic through the ends has no limit point.
+_MISMATCH, _MOST_MISMATCH = 0.35, 0.5
+
+
+def _is_stable(at: Linearisation) -> bool | None:
+    return at.inverse.is_positive() if isinstance(at.inverse, Factorisation) else None
 
 
 class Path:
-    """The last solution, with the secant that led to it."""
+    """The last solution `u`, at `load`, with the linearisation `at` from which it was found.
+
+    Between two goals the corrector stops early, once its error is a small part of the step.
+    """
 
     def __init__(
         self,
@@ -28,55 +44,129 @@ class Path:
         linear: LinearSolver,
         tol: float,
     ) -> None:
-        self.problem, self.unknowns, self.linear, self.tol = problem, unknowns, linear, tol
-        self.slope: Array | None = None
-        self.step = 0.0
-        self.travelled = np.zeros(linear.free.shape[1])  # a scale for the flat factors
+        self.family, self.unknowns, self.linear, self.tol = problem, unknowns, linear, tol
+        self.control: StepControl | None = None
+        self.travelled, self.span = np.zeros(linear.free.shape[1]), 0.0
+        self.turn, self.crossed = _TURN, False
 
-    def correct(self, guess: Point, load: float, max_iterations: int) -> tuple[Solution, Gauge]:
-        problem, guess = self.problem(load), self.unknowns.impose(guess, load)
-        newton = Newton(problem, self.linear, self.tol, max_iterations)
-        return newton.run(relaxed(problem, self.linear, guess)), newton.gauge
+    def begin(self, guess: Point, load: float) -> None:
+        """Find the first solution."""
+        self.load, self.problem = load, self.family(load)
+        self._settle(self.unknowns.impose(guess, load), 100)
 
-    def _attempt(self, u: Point, change: float, load: float) -> Solution:
-        guess = u if self.slope is None else self.unknowns.move(u, change * self.slope)
-        result, gauge = self.correct(guess, load, 20)
-        whole = self.unknowns.steps(u, result.point)
-        if gauge.turn(whole) > 1:
+    def _settle(self, guess: Point, max_iterations: int) -> None:
+        newton = Newton(self.problem, self.linear, self.tol, max_iterations)
+        self.u, self.rough = newton.run(guess).point, False
+        if self.unknowns.count:
+            self.at = newton.last
+
+    def _sizes(self, ahead: Prediction, *steps: Array) -> list[float]:
+        """Lengths in units that serve also where all values start at zero."""
+        gauge = ahead.at.gauge
+        sizes = [gauge.sizes(step) for step in (ahead.linear, self.at.step, *steps)]
+        units = np.maximum(gauge.lengths, np.max([*sizes, self.travelled], axis=0) * ~gauge.curved)
+        return [float((size / np.where(units > 0, units, 1)).max()) for size in sizes[2:]]
+
+    def _first_step(self, goal: float) -> float:
+        """A step over which the load acts about linearly, so that none of its turns is missed."""
+        interval, size = goal - self.load, self.unknowns.norm
+        probe, share = _PROBE * interval, _FIRST
+
+        def force(change: float) -> Array:
+            return Prediction(self.at, self.family(self.load + change), self.load + change).force
+
+        try:
+            rate = force(probe) / _PROBE
+            while share > _PROBE and size(force(share * interval) / share - rate) > size(rate) / 2:
+                share /= 4
+        except (BreakdownError, *REJECTED):
+            share = _PROBE
+        return share * abs(interval)
+
+    def _correct(self, ahead: Prediction, bent: bool, roughly: bool) -> tuple[Point, Linearisation]:
+        stable = _is_stable(self.at)
+
+        def enough(at: Linearisation) -> bool:
+            step = self.unknowns.carry(at.u, at.step, self.at.u)
+            length, error = self._sizes(ahead, ahead.linear, step)
+            if error > max(2 * length, 1e-3):
+                raise BreakdownError("it leaves the prediction")
+            # A residual far above the change of load is a false stress, which spoils the tangent.
+            clean = at.size(at.residual) <= 3 * at.size(ahead.force)
+            return roughly and error <= _ROUGH * length and clean and _is_stable(at) == stable
+
+        newton = Newton(ahead.problem, self.linear, self.tol, _MOST_ITERATIONS)
+        self.turn = _TURN
+        u, history = newton.run(ahead.point(bent), enough)
+        if len(history) == 1:  # the prediction was good enough as it stood
+            self.turn = 2 * _TURN
+        return u, newton.last
+
+    def _mismatch(self, ahead: Prediction, u: Point, at: Linearisation) -> float:
+        """How far the tangents at both ends are from the secant. A jump makes that large."""
+        unknowns, old = self.unknowns, self.at
+        secant = unknowns.steps(old.u, u) - old.step
+        if old.gauge.turn(secant) > 1:
             raise ConvergenceError("The solution turns too far in one step.")
-        # On one branch the correction is of second order in the step, and the prediction of first.
-        prediction, correction = (
-            self.unknowns.steps(u, guess),
-            self.unknowns.steps(guess, result.point),
+        back = -unknowns.carry(at.u, Prediction(at, self.problem, self.load).linear, old.u)
+        forth, come = ahead.linear, self.travelled[None] / np.sqrt(len(self.travelled))
+        *sizes, first, second, come = self._sizes(
+            ahead, secant, forth, back, forth - secant, back - secant, come
         )
-        units = np.maximum(gauge.units(prediction), self.travelled * ~gauge.curved)
-        predicted, corrected = ((gauge.sizes(s) / units).max() for s in (prediction, correction))
-        if predicted > self.tol and corrected > max(predicted, 0.02):
+        # Across a kink the tangents never agree, so a step that hardly moves passes.
+        floor = max(1e-3 * come, 1e-7, 10 * self.tol, 0 if self.rough else 10 * old.error)
+        mismatch = max(first / max(*sizes[:2], floor), second / max(*sizes[::2], floor))
+        if not mismatch <= _MOST_MISMATCH:
             raise ConvergenceError("The solution jumps to another branch.")
-        self.travelled += gauge.sizes(whole)
-        return result
+        return mismatch
 
-    def advance(self, u: Point, load: float, goal: float) -> Point:
-        interval = abs(goal - load)
-        self.step = self.step or _FIRST * interval
-        while load != goal:
-            last = abs(goal - load) <= 1.2 * self.step
-            following = goal if last else load + (self.step if goal > load else -self.step)
-            try:
-                result = self._attempt(u, following - load, following)
-            except (ConvergenceError, *REJECTED) as error:
-                self.step = abs(following - load) / 2
-                if self.step < _SHORTEST * interval:
+    def _attempt(self, control: StepControl, load: float, is_goal: bool) -> None:
+        """Move to `load`, or only shorten the step, or raise."""
+        change, old = abs(load - self.load), self.at
+        ahead = Prediction(old, self.family(load), load)
+        length, error = self._sizes(ahead, ahead.linear, old.step)
+        if self.rough and error > 2 * _ROUGH * length:
+            return self._settle(self.u, 2 * _MOST_ITERATIONS)
+        excess = old.gauge.turn(ahead.linear) / self.turn
+        if excess > _SLACK:
+            return control.shorten(change, excess)
+        bending, length = self._sizes(ahead, ahead.second, ahead.linear + old.step)
+        if _SLACK * _BEND * length < bending < length:
+            return control.shorten(change, bending / length / _BEND)
+        u, at = self._correct(ahead, bending <= MOST_BEND * length, not is_goal)
+        mismatch = self._mismatch(ahead, u, at)
+        # A slight imperfection makes the path turn sharply at a bifurcation. A step straight across
+        # would end on another branch, and only the loss of stability betrays that.
+        if not self.crossed and _is_stable(old) and _is_stable(at) is False:
+            if change > _CROSSING * self.span:
+                raise ConvergenceError("The solution loses its stability.")
+            self.crossed = True
+        control.accept(change, max(mismatch / _MISMATCH, old.gauge.turn(ahead.linear) / self.turn))
+        self.travelled += old.gauge.sizes(self.unknowns.steps(self.u, u))
+        self.u, self.at, self.rough = u, at, not is_goal
+        self.load, self.problem, self.span = load, ahead.problem, self.span + change
+        return None
+
+    def advance(self, goal: float) -> Point:
+        """The solution at `goal`."""
+        if not self.unknowns.count:
+            self.begin(self.u, goal)
+        interval = abs(goal - self.load)
+        with serial_blas(), np.errstate(all="ignore"):
+            while self.load != goal:
+                self.control = control = self.control or StepControl(self._first_step(goal))
+                load, failure = control.next(self.load, goal), None
+                try:
+                    self._attempt(control, load, load == goal)
+                except (ConvergenceError, BreakdownError, *REJECTED) as error:
+                    control.reject(abs(load - self.load))
+                    failure = error
+                least = max(_SHORTEST * min(self.span, interval), 1e-15 * interval)
+                if self.load != goal and control.step < max(least, 4 * np.spacing(abs(load))):
                     raise ConvergenceError(
-                        f"The solution cannot be followed beyond the load {load:.7g}, which may "
-                        f"be a limit point. {error}",
-                        u,
-                        getattr(error, "history", ()),
-                    ) from error
-                continue
-            self.slope = self.unknowns.steps(result.point, u) / (load - following)
-            iterations = len(result.history) - 1
-            if iterations <= _EASY and not last:
-                self.step *= 4 if iterations <= _TRIVIAL else 2
-            u, load = result.point, following
-        return u
+                        f"The solution cannot be followed beyond the load {self.load:.7g}, which "
+                        f"may be a limit point. {failure or ''}".rstrip(),
+                        self.u,
+                        getattr(failure, "history", ()),
+                    ) from failure
+        return self.u

@@ -21,7 +21,7 @@ from gfe_geom.solvers.gauge import Gauge, StoppingRule
 from gfe_geom.solvers.newton import Newton
 from gfe_geom.solvers.problem import Point, Problem
 from gfe_geom.solvers.progress import Iteration, Solution
-from gfe_geom.solvers.relaxation import relaxed
+from gfe_geom.solvers.relaxation import MOST_BEND, bend, relaxed
 
 _MOST_REJECTIONS = 100
 _LEAST_ENERGY = 1e-305
@@ -109,12 +109,26 @@ class _Minimisation:
     def _is_final(self, vector: Array) -> bool:
         return self.converged and vector is self.last_gradient
 
-    def _mend(self, u: Point) -> Point:
-        current = self.current.energy / self.energy_unit
-        if len(self.unknowns.blocks) == 1 or not current < (cost := self.cost(u)) < math.inf:
+    def _mend(self, origin: Point, vector: Array, u: Point) -> Point:
+        """The end `u` of a step, bent and relaxed if it gains much less than the model promised."""
+        at, step, dot = self.current, vector * self.units, self.unknowns.dot
+        wanted = self.own_optimizer or len(self.unknowns.blocks) > 1
+        if not (wanted and isinstance(at.inverse, Factorisation) and origin is at.u):
             return u
-        mended = relaxed(self.problem, self.linear, u)
-        return mended if self.cost(mended) < cost else u
+        gain = max(-dot(at.gradient + at.hessian @ step / 2, step), 0)
+        goal = (at.energy - 0.75 * gain) / self.energy_unit + 10 * at.gauge.noise
+        if not goal < (cost := self.cost(u)) < math.inf:
+            return u
+        second = bend(self.problem, origin, at.gradient, step, at.inverse, at.gauge)
+        if 0 < at.gauge.error(second) <= MOST_BEND * at.gauge.error(step):
+            bent = self.manifold.exp(origin, (step + second) / self.units)
+            u, cost = (bent, self.cost(bent)) if self.cost(bent) < cost else (u, cost)
+        if cost > goal:
+            mended = relaxed(self.problem, self.linear, u, at.gauge.turn(step))
+            if mended is not u and self.cost(mended) < cost:
+                return mended
+        self.last_cost = u, cost * self.energy_unit
+        return u
 
     def cost(self, u: Point | None) -> float:
         if u is not self.last_cost[0] or u is None:
