@@ -1,10 +1,8 @@
 """Kernels that are written for one point, in array code, and run over all."""
 
-import ctypes
-import math
 from collections.abc import Callable
 from functools import update_wrapper
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,37 +10,20 @@ from gfe_geom.compiler import machine
 from gfe_geom.compiler.arguments import (
     Lengths,
     components_first,
-    from_chunks,
-    in_chunks,
     leaves,
     loop_lengths,
     loops_of,
     mapped,
-    strides,
 )
-from gfe_geom.compiler.codegen import LANES, LOOPS, Place, assembly
+from gfe_geom.compiler.codegen import Place, assembly
 from gfe_geom.compiler.expressions import TooLarge, building, symbols
 from gfe_geom.compiler.listing import Listing
 from gfe_geom.compiler.packed import Packed, Structure, dense, pack
+from gfe_geom.compiler.plan import Code, Output, Plan
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.notice import compiling
 
 _PLANS = 512
-
-
-class _Output(NamedTuple):
-    letters: str
-    core: tuple[int, ...]
-    structure: Structure | None
-    summed: bool
-
-
-class _Code(NamedTuple):
-    """What depends on the cores of the arguments alone."""
-
-    function: Callable[..., None]
-    outputs: list[_Output]
-    tree: list[Any]  # the results, with the number of an output for each array
 
 
 def _describe(argument: Any, arrays: list[Array]) -> Any:
@@ -64,49 +45,6 @@ def _core(argument: Array | Packed, letters: str) -> Any:
     return argument.shape[len(letters) : -1] if letters else argument.shape
 
 
-def _aligned(shape: tuple[int, ...], size: int) -> Array:
-    """An array that starts on a cache line, so that no vector straddles two."""
-    memory = np.empty(size + LANES)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) // 8 % LANES
-    return memory[start : start + size].reshape(shape)
-
-
-class _Plan:
-    """A call of some `code` with arrays of fixed shapes."""
-
-    def __init__(self, code: _Code, shapes: list[Any], lengths: Lengths) -> None:
-        self.code, self.lanes, self.chunks = code, lengths["l"], lengths["c"]
-        self.has_lanes = [bool(letters) for letters, _ in shapes]
-        results = [
-            (out.letters, (*[lengths[letter] for letter in out.letters], *out.core, LANES))
-            for out in code.outputs
-        ]
-        rows = [
-            [lengths[loop] for loop in LOOPS],
-            *[strides(*a, lengths) for a in shapes + results],
-        ]
-        self.layout = np.array(rows, np.int64)
-        first = () if self.lanes == LANES else (self.chunks,)
-        self.results = [((*first, *shape), self.chunks * math.prod(shape)) for _, shape in results]
-
-    def __call__(self, arrays: list[Array]) -> list[Any]:
-        results: list[Any] = [_aligned(*result) for result in self.results]
-        for result, output in zip(results, self.code.outputs, strict=True):
-            if output.summed:
-                result.fill(0)
-        if self.lanes == LANES:
-            self.code.function(self.layout, *arrays, *results)
-        else:
-            pairs = zip(arrays, self.has_lanes, strict=True)
-            arrays = [in_chunks(array, self.chunks) if split else array for array, split in pairs]
-            self.code.function(self.layout, *arrays, *results)
-            results = [from_chunks(result, self.lanes) for result in results]
-        for number, output in enumerate(self.code.outputs):
-            if output.structure:
-                results[number] = Packed(results[number], output.structure)
-        return mapped(results.__getitem__, self.code.tree)
-
-
 class Program:
     """See `lanewise`."""
 
@@ -115,8 +53,8 @@ class Program:
         self.function, self.limit = function, limit
         inputs, outputs = (side.replace(" ", "").split(",") for side in signature.split("->"))
         self.inputs, self.outputs = [letters.strip(".") for letters in inputs], outputs
-        self.codes: dict[Any, _Code | None] = {}
-        self.plans: dict[Any, _Plan] = {}
+        self.codes: dict[Any, Code | None] = {}
+        self.plans: dict[Any, Plan] = {}
 
     def __call__(self, *args: Any, blocks: int | None = None, **options: Any) -> Any:
         arrays: list[Array] = []
@@ -131,7 +69,7 @@ class Program:
                 return self._single(self._in_numpy(args, options, lengths))
             if len(self.plans) > _PLANS:
                 self.plans.clear()
-            plan = self.plans[key] = _Plan(code, shapes, lengths)
+            plan = self.plans[key] = Plan(code, shapes, lengths)
         return self._single(plan(arrays))
 
     def _single(self, results: list[Any]) -> Any:
@@ -141,7 +79,7 @@ class Program:
         found = self.function(*args, **options)
         return list(zip([found] if len(self.outputs) == 1 else found, self.outputs, strict=True))
 
-    def _code(self, cores: list[Any], options: dict[str, Any]) -> _Code | None:
+    def _code(self, cores: list[Any], options: dict[str, Any]) -> Code | None:
         key = (repr(cores), *options.items())
         if key not in self.codes:
             with compiling(), building(self.limit or 20_000):
@@ -154,10 +92,10 @@ class Program:
             raise TooLarge
         return self.codes[key]
 
-    def _compile(self, cores: list[Any], options: dict[str, Any]) -> _Code:
+    def _compile(self, cores: list[Any], options: dict[str, Any]) -> Code:
         arrays: list[str] = []
         inputs: dict[Any, Place] = {}
-        outputs: list[_Output] = []
+        outputs: list[Output] = []
         values, writes = list[Any](), list[Place]()
 
         def read(core: Any, letters: str) -> Any:
@@ -173,7 +111,7 @@ class Program:
             summed = len(arrays[-1]) < len(loops)
             structure, stored = pack(entries, summed) if "*" in marked else (None, [*entries.flat])
             core = (len(stored),) if structure else entries.shape
-            outputs.append(_Output(letters, core, structure, summed))
+            outputs.append(Output(letters, core, structure, summed))
             values.extend(stored)
             writes.extend(Place(len(arrays) - 1, slot) for slot in range(len(stored)))
             return len(outputs) - 1
@@ -184,7 +122,7 @@ class Program:
         loops = set("c".join(arrays + used)) | {"c"}
         tree = [mapped(write, *pair) for pair in results]
         text = assembly(Listing(inputs, values), arrays, list(inputs.values()), writes)
-        return _Code(machine.load(text, 1 + len(arrays)), outputs, tree)
+        return Code(machine.load(text, 1 + len(arrays)), outputs, tree)
 
     def _in_numpy(self, args: Any, options: dict[str, Any], lengths: Lengths) -> list[Any]:
         """Run the function itself, on arrays with three further axes."""

@@ -157,7 +157,7 @@ class Rule(ABC):
     """
 
     path = "compiled"
-    batch = 4096
+    batch = 8192
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
