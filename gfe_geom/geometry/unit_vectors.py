@@ -98,6 +98,17 @@ class UnitVectorTangents(Tangents):
             return self.frames / (self.frames[:1, 0] ** 2).sum()
         return left_inverse(self.frames)
 
+    @cached_property
+    def accelerations(self) -> Array:
+        """A unit vector has q″ = -κ q along each frame vector, and the embedding adds its own."""
+        geometry, q, unit = self.geometry, self.lifted, np.eye(self.geometry.dim)
+        inward, embedding = -geometry.kappa / geometry.scale * q, geometry.embedding
+        if embedding is None:
+            return inward[:, :, None, None] * unit
+        frames = q[:, 1:, None] * self._mirror[:, None] + np.eye(geometry.dim + 1)[1:]
+        own = np.einsum("kaAw,kbw->kAab", embedding.jacobian_slope(q, frames), frames)
+        return own / geometry.scale + (embedding.jacobian(q) @ inward[..., None])[..., None] * unit
+
     def check_cells(self, cells: Array) -> None:
         if self.geometry.kappa > 0:
             check = _check_signs if self.geometry.projective else _check_hemisphere

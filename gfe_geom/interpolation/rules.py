@@ -9,10 +9,11 @@ from gfe_geom.interpolation import projections
 from gfe_geom.interpolation.base import Rule
 from gfe_geom.interpolation.geodesic import GeodesicRule
 from gfe_geom.interpolation.lagrange import LagrangeRule
+from gfe_geom.interpolation.nonconforming import NonconformingRule
 from gfe_geom.interpolation.projection import Projection, ProjectionRule
 from gfe_geom.interpolation.unit_vectors import UnitVectorRule
 
-NAMES = ("geodesic", "projection", "qr")
+NAMES = ("geodesic", "projection", "qr", "nonconforming")
 Interpolation = str | Projection
 
 
@@ -27,6 +28,8 @@ def rule_for(geometry: Geometry, interpolation: Interpolation) -> Rule:
         )
     if isinstance(geometry, FlatGeometry):
         return LagrangeRule(geometry)
+    if interpolation == "nonconforming":
+        return NonconformingRule(geometry)
     if interpolation == "qr":
         if not isinstance(manifold, projections.ORTHONORMAL_COLUMNS):
             raise ValueError(
