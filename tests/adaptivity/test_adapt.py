@@ -8,7 +8,7 @@ import skfem
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.product_manifold import ProductManifold
-from support import S2, conformal, interval, square
+from support import S2, conformal, interval, square, unit
 
 import gfe_geom as gfe
 
@@ -85,6 +85,20 @@ def test_a_basis_of_ones_own_keeps_its_element_and_quadrature():
     u = gfe.adapt(HARMONIC, start, basis.get_dofs(), tol=0.03, boundary=conformal).u
     assert len(u.values) > basis.N and np.array_equal(u.space.bases[0].W, basis.W)
     assert gfe.errors(u, conformal).h1 < 0.04
+
+
+def test_the_mesh_adapts_to_a_hedgehog():
+    def hedgehog(x):
+        return unit(x.T - [0.013, 0.021, 0.008])
+
+    mesh = skfem.MeshTet.init_tensor(*[np.linspace(-0.5, 0.5, 4)] * 3)
+    start = gfe.GFESpace.lagrange(mesh, S2, 1, "nonconforming").interpolate(hedgehog)
+    result = gfe.adapt(HARMONIC, start, "boundary", max_nodes=550, boundary=hedgehog)
+    found = gfe.defects(result.u)
+    assert list(found.charges) == [1]
+    # A uniform mesh of 1000 nodes has 6.925, and the limit is 7.674 for a hedgehog at the centre.
+    assert abs(result.energy - 7.674) < 7.674 - 6.925 and result.errors[-1] < result.errors[0]
+    assert np.ptp(result.mesh.p[:, result.mesh.t[:, found.cells[0]]], axis=1).max() < 1 / 9
 
 
 def test_other_shapes_are_refined_all_at_once():

@@ -60,6 +60,16 @@ def test_on_every_manifold(name):
     assert 0.7 < effectivity(gfe.GFESpace.lagrange(interval(5), manifold), curve) < 1.4
 
 
+@pytest.mark.parametrize("order", [1, 2])
+def test_on_the_nonconforming_rule(order):
+    def turns(x):
+        return Rotation.from_rotvec(wavy(x) * (1 + x[:1].T)).as_matrix()
+
+    for manifold, exact in (S2, wavy), (SpecialOrthogonal(3), turns):
+        space = gfe.GFESpace.lagrange(square(6), manifold, order, "nonconforming")
+        assert 0.7 < effectivity(space, exact) < 1.4
+
+
 def test_the_estimate_sees_the_rule():
     def circle(x):
         return on_equator(2 * x[0] + x[1])

@@ -197,9 +197,8 @@ def test_what_is_refused():
         find(square(1), S1, pair, factor=0)
 
 
-@pytest.mark.filterwarnings("ignore:.*cannot be interpolated")
 def test_pictures_mark_them():
-    u = gfe.GFESpace.lagrange(square(12), S1).interpolate(pair)
+    u = gfe.GFESpace.lagrange(square(12), S1, 1, "nonconforming").interpolate(pair)
     ax = gfe.plot(u, ax=Figure().subplots(), defects=True)
     assert [line.get_marker() for line in ax.lines] == ["o", "s"]
     np.testing.assert_allclose([line.get_xydata()[0] for line in ax.lines], CENTRES.T, atol=0.04)
