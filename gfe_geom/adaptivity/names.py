@@ -55,7 +55,7 @@ def node_set(old: Mesh, children: Children, rows: Array) -> Array:
     refdom, size = old.refdom, len(old.t)
     lacking, rows = rows[rows[:, -1] < 0], rows[rows[:, -1] >= 0]
     whole: Any = np.isin(rows, np.r_[-1, rows[rows[:, -2] < 0, -1]]).all(axis=1)
-    cells = np.flatnonzero(np.isin(old.t, rows).any(axis=0)[children.parents])
+    cells = np.flatnonzero(np.isin(old.t[:, children.parents], rows).any(axis=0))
     if not len(cells):
         return lacking
     own, parents = children.vertices[cells], old.t.T[children.parents[cells]]

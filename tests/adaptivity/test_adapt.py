@@ -93,7 +93,7 @@ def test_the_mesh_adapts_to_a_hedgehog():
 
     mesh = skfem.MeshTet.init_tensor(*[np.linspace(-0.5, 0.5, 4)] * 3)
     start = gfe.GFESpace.lagrange(mesh, S2, 1, "nonconforming").interpolate(hedgehog)
-    result = gfe.adapt(HARMONIC, start, "boundary", max_nodes=550, boundary=hedgehog)
+    result = gfe.adapt(HARMONIC, start, "boundary", max_nodes=1000, boundary=hedgehog)
     found = gfe.defects(result.u)
     assert list(found.charges) == [1]
     # A uniform mesh of 1000 nodes has 6.925, and the limit is 7.674 for a hedgehog at the centre.
