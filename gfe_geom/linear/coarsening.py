@@ -73,7 +73,7 @@ def coarsened(matrix: Sparse, thorough: bool) -> tuple[list[Coarsening], Sparse]
     from pyamg.classical.split import RS
     from pyamg.strength import classical_strength_of_connection
 
-    levels = []
+    levels: list[Coarsening] = []
     while matrix.shape[0] > _COARSEST:
         guide = _cancelled(matrix)
         strong = classical_strength_of_connection(guide, theta=_STRONG, norm="min")

@@ -1,4 +1,4 @@
-"""A V-cycle for three right-hand sides at once.
+"""A multigrid cycle for three right-hand sides at once.
 
 pyamg's own cycle takes one at a time, and its time goes into reading the matrices. Each level is
 renumbered with its coarse nodes first: in that order a Gauss–Seidel sweep smooths best, and seldom
@@ -17,6 +17,7 @@ from gfe_geom.runtime.aliases import Array, Sparse
 from gfe_geom.runtime.jit import kernel
 
 WIDTH = 3
+_TWICE = 2  # the depth that gets two cycles, which are cheap there and keep errors from adding up
 _SLOW = 0.35  # the part of an error that one cycle leaves
 # A CSR matrix as starts, middles, columns and values. A row's middle ends its entries left of the
 # diagonal. Unsigned indices spare the kernels a test for negative ones.
@@ -135,6 +136,8 @@ class Cycle:
             down = _rows(prolongation, order, below, diagonal=True)
             level = _Level(rows, 1 / matrix.diagonal()[order], down, len(below))
             self.levels.insert(0, level)
+            if len(levels) - len(self.levels) == _TWICE:
+                self._repeated = matrix[order][:, order]
 
     def _is_slow(self, matrix: Sparse) -> bool:
         """Whether the last of a few cycles leaves much of a random error's energy norm."""
@@ -158,6 +161,9 @@ class Cycle:
         x, coarse = np.empty(right.shape), np.zeros((coarse_size, WIDTH))
         _sweep_from_zero(matrix, inverse_diagonal, x, right)
         _restrict(matrix, prolongation, x, coarse)
-        _prolong(prolongation, x, self._descend(coarse, depth + 1))
+        correction = self._descend(coarse, depth + 1)
+        if depth + 1 == _TWICE < len(self.levels):
+            correction += self._descend(coarse - self._repeated @ correction, depth + 1)
+        _prolong(prolongation, x, correction)
         _sweep_back(matrix, inverse_diagonal, x, right)
         return x

@@ -176,8 +176,8 @@ class Fronts:
 
     def lu(self, system: Scaled) -> Factors | None:
         blocks = [
-            (front.own, front.rim, *parts)
-            for front, _, *parts in self._eliminated(system, _GROWTH_TO_SOLVE)
+            (front.own, front.rim, factors, left, up)
+            for front, _, factors, left, up in self._eliminated(system, _GROWTH_TO_SOLVE)
         ]
         if len(blocks) < len(self.fronts):
             return None

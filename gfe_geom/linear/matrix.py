@@ -110,6 +110,10 @@ class Pattern:
         graph.sort_indices()
         self.starts, self.columns = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy makes its own plans, which may hold the memory of a foreign library."""
+        return self.__dict__ | {"plans": {}}
+
     @cached_property
     def diagonal(self) -> Array:
         """The place of each node among its own columns."""

@@ -1,5 +1,7 @@
 """Each way to factorise, against dense linear algebra."""
 
+import pickle
+
 import numpy as np
 import pytest
 import skfem
@@ -103,6 +105,7 @@ def test_factors_outlive_later_ones_of_the_same_plan(method):
     first, second = (System(5, True, diagonal, pattern) for diagonal in (40, 90))
     assert first.factors.plan is second.factors.plan
     assert first.factors.try_definite() and second.factors.try_definite()
+    System(5, True, 40, pickle.loads(pickle.dumps(pattern))).factors.general()
     first.check_solves()
     second.check_solves()
 
