@@ -100,10 +100,6 @@ class Factorisation:
             x = image[:] = self._factors.solve(x)
         return float(1 / np.linalg.eigvalsh(basis @ images.T)[-1])
 
-    def is_indefinite(self) -> bool:
-        """After `definite`: whether an eigenvalue is more negative than that of a symmetry."""
-        return self.shift > LEAST_SHIFT and self.plan.cholesky(self._shifted(1e-8)) is None
-
     def negative_eigenvalues(self, shift: float = LEAST_SHIFT) -> int:
         """How many a symmetric matrix has, once `shift` is added. It keeps no factors."""
         if self.plan.cholesky(self._shifted(shift)) is not None:

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from gfe_geom.forms.form import MASS, Energy
+from gfe_geom.forms.form import MASS, Energy, Residual
 from gfe_geom.functions.classes import GFEFunction, TestFunction, state_of
+from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.problems.discrete import FormProblem, report_unreached
 from gfe_geom.problems.nodal import NodalValues
 from gfe_geom.problems.result import presenting
@@ -12,9 +13,15 @@ from gfe_geom.solvers.spectrum import lowest_modes
 
 
 def eigenmodes(
-    energy: Energy, u: GFEFunction, fixed: Any = None, *, count: int = 6
+    energy: Energy,
+    u: GFEFunction,
+    fixed: Any = None,
+    *,
+    count: int = 6,
+    mass: Energy | Residual | None = None,
+    linear_solver: str = "auto",
 ) -> tuple[Array, list[TestFunction]]:
-    """The lowest solutions of H η = λ M η, for the Hessian H and the `mass_matrix` M at `u`.
+    """The lowest solutions of H η = λ M η, for the Hessian H and a mass matrix M at `u`.
 
     A critical point is a strict minimum if the first λ is positive, and a saddle if it is negative.
     Each symmetry of the problem gives a λ near zero.
@@ -24,14 +31,20 @@ def eigenmodes(
     energy, u, fixed
         As for `minimize`.
     count : int
-        How many to return, if there are as many free unknowns.
+        How many to return, if there are as many free unknowns with mass.
+    mass : Energy or Residual, optional
+        A form whose Hessian or Jacobian is M. With a body's inertia, the λ are its squared angular
+        frequencies about `u`, under the loads in `energy`. M may be singular, as it is without
+        rotary inertia. The default is the `mass_matrix`, whose λ are no frequencies.
+    linear_solver : {"auto", "direct", "multigrid"}
+        "auto" factorises as long as the factors fit in a few gigabytes.
 
     Returns
     -------
     values : array, ``(count,)``
         In ascending order.
     modes : list of TestFunction
-        Orthonormal in L².
+        Orthonormal in M, which by default is in L².
 
     Examples
     --------
@@ -45,12 +58,19 @@ def eigenmodes(
     """
     if not isinstance(energy, Energy):
         raise TypeError(f"eigenmodes takes an Energy, not {type(energy).__name__}.")
+    if not isinstance(mass, Energy | Residual | None):
+        raise TypeError(
+            f"mass must be an Energy or a Residual, not {type(mass).__name__}. Its Hessian or "
+            "Jacobian is the mass matrix."
+        )
     state = state_of(u)
     unknowns = NodalValues(state.space, fixed)
     if count < 1 or not unknowns.count:
         raise ValueError("eigenmodes needs a count of at least 1, and a free unknown.")
     report_unreached(energy, unknowns)
+    linear = LinearSolver(unknowns, linear_solver)
+    linear.direct |= linear.may_factorise  # one factorisation serves many solves here
     with presenting(u.space):
-        problem, mass = FormProblem(energy, unknowns), FormProblem(MASS, unknowns)
-        values, steps = lowest_modes(problem, mass, state, count)
+        problem, inertia = FormProblem(energy, unknowns), FormProblem(mass or MASS, unknowns)
+        values, steps = lowest_modes(problem, inertia, state, count, linear)
     return values, [TestFunction(u, step) for step in steps]

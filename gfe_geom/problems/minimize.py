@@ -11,10 +11,12 @@ from gfe_geom.problems.arguments import check_limits
 from gfe_geom.problems.discrete import FormProblem, report_unreached
 from gfe_geom.problems.fixed import with_fixed_values
 from gfe_geom.problems.nodal import NodalValues
+from gfe_geom.problems.resolution import report_unresolved
 from gfe_geom.problems.result import Result, presenting, result_of
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.solvers.minimum import find_minimum
 from gfe_geom.solvers.progress import progress_bar
-from gfe_geom.solvers.trust_regions import default_tolerance, find_minimum
+from gfe_geom.solvers.trust_regions import default_tolerance
 from gfe_geom.spaces.gaps import Filled
 from gfe_geom.spaces.state import State
 
@@ -37,13 +39,14 @@ def minimize(
     tol: float | None = None,
     max_iterations: int = 500,
     optimizer: Optimizer | None = None,
+    leave_saddles: bool = True,
     linear_solver: str = "auto",
     progress: bool | None = None,
 ) -> Result:
     """Find a local minimum of `energy` by Riemannian trust regions.
 
-    Iterates keep any symmetry of the start, so they may end on a saddle. With a direct solver that
-    gives a warning; with multigrid, only `eigenmodes` tells.
+    If the iterates come to rest on a saddle, as they may from a symmetric start, it moves along a
+    direction of negative curvature and goes on. That direction is the same in each run.
 
     Parameters
     ----------
@@ -58,6 +61,8 @@ def minimize(
     max_iterations : int
     optimizer : Pymanopt optimizer, optional
         It runs with its own limits, and its ``min_gradient_norm`` is the default of `tol`.
+    leave_saddles : bool
+        False keeps the symmetry of the start, and returns the first critical point.
     linear_solver : {"auto", "direct", "multigrid"}
         The preconditioner.
     progress : bool, optional
@@ -67,6 +72,11 @@ def minimize(
     Raises
     ------
     ConvergenceError
+
+    Warns
+    -----
+    UserWarning
+        If a bubble or skyrmion is only a few cells wide, so that the mesh may decide the result.
 
     Examples
     --------
@@ -92,5 +102,8 @@ def minimize(
     problem, linear = FormProblem(energy, unknowns), LinearSolver(unknowns, linear_solver)
     report_unreached(energy, unknowns)
     with presenting(u0.space), progress_bar("minimize", progress) as bar:
-        solution = find_minimum(problem, start, linear, tol, max_iterations, optimizer, bar)
+        solution = find_minimum(
+            problem, start, linear, tol, max_iterations, optimizer, bar, leave_saddles
+        )
+    report_unresolved(solution.point, unknowns)
     return result_of(u0, solution)

@@ -8,6 +8,7 @@ from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.problems.arguments import check_limits, require_residual
 from gfe_geom.problems.discrete import FormProblem, report_unreached
 from gfe_geom.problems.nodal import NodalValues
+from gfe_geom.problems.resolution import report_unresolved
 from gfe_geom.problems.result import Result, presenting, result_of
 from gfe_geom.solvers.newton import Newton
 from gfe_geom.solvers.progress import progress_bar
@@ -48,4 +49,6 @@ def solve(
     report_unreached(residual, unknowns)
     with presenting(u0.space), progress_bar("solve", progress) as bar:
         newton = Newton(FormProblem(residual, unknowns), linear, tol, max_iterations, bar)
-        return result_of(u0, newton.run(start))
+        solution = newton.run(start)
+    report_unresolved(solution.point, unknowns)
+    return result_of(u0, solution)

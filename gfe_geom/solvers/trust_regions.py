@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymanopt
@@ -11,24 +11,21 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from gfe_geom.exceptions import REJECTED, ConvergenceError
 from gfe_geom.linear.direct import Factorisation
-from gfe_geom.linear.operator import Action, Operator
 from gfe_geom.linear.solver import STALLED, LinearSolver
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.runtime.threads import serial_blas
-from gfe_geom.runtime.warn import warn
 from gfe_geom.solvers.adapter import NodalManifold
 from gfe_geom.solvers.gauge import Gauge, StoppingRule
-from gfe_geom.solvers.newton import Newton
+from gfe_geom.solvers.obstacles import Obstacles, advice
 from gfe_geom.solvers.problem import Point, Problem
-from gfe_geom.solvers.progress import Iteration, Solution
+from gfe_geom.solvers.progress import Iteration
 from gfe_geom.solvers.relaxation import MOST_BEND, bend, relaxed
+from gfe_geom.solvers.saddles import Iterate, descend, negative_mode
 
 _MOST_REJECTIONS = 100
-_LEAST_ENERGY = 1e-305
 
 
 class _Stalled(Exception):
-    pass
+    """No step succeeds. It carries the error of an ill-posed cell, if that is to blame."""
 
 
 def _swap_threshold(optimizer: Optimizer, new: float | None) -> float:
@@ -42,33 +39,29 @@ def default_tolerance(optimizer: Optimizer | None) -> float:
     return 1e-10 if optimizer is None else min(max(_swap_threshold(optimizer, None), 1e-15), 0.5)
 
 
-class _Iterate(NamedTuple):
-    u: Point
-    energy: float
-    gradient: Array
-    hessian: Operator
-    inverse: Action
-    newton_step: Array
-    gauge: Gauge
-
-
-class _Minimisation:
+class Minimisation:
     """The problem as Pymanopt sees it, in units of length and energy in which it is of order one.
 
     The gradient is asked for at accepted iterates alone, so that is where the history grows.
     """
 
     def __init__(
-        self, problem: Problem, start: Point, linear: LinearSolver, tol: float, bar: Any
+        self,
+        problem: Problem,
+        start: Point,
+        linear: LinearSolver,
+        tol: float,
+        bar: Any,
+        history: list[Iteration],
     ) -> None:
         self.problem, self.unknowns = problem, problem.unknowns
         self.linear = linear
         self.free = linear.free
         self.tol = tol
         self.bar = bar
-        self.history: list[Iteration] = []
+        self.history = history
         self.inner_iterations = self.rejections = 0
-        self.obstacle = ""
+        self.obstacles = Obstacles()
         self.own_optimizer: TrustRegions | None = None
         self.stop, self.converged = StoppingRule(tol), False
         self._visit(start, None)
@@ -92,14 +85,14 @@ class _Minimisation:
         step = inverse(gradient)
         error = gauge.error(step)
         self.converged = self.stop(gauge, step, gradient, error)
-        self.current = _Iterate(u, energy, gradient, hessian, inverse, step, gauge)
+        self.current = Iterate(u, energy, gradient, hessian, inverse, step, gauge)
         size = self.unknowns.norm(gradient)
         self.history.append(Iteration(energy, size, error, self.inner_iterations))
         self.inner_iterations = self.rejections = 0
         self.bar.set_postfix_str(f"energy {energy:.8g}, error {error:.1e}", refresh=False)
-        self.bar.update(earlier is not None)
+        self.bar.update(len(self.history) > 1)
 
-    def at(self, u: Point) -> _Iterate:
+    def at(self, u: Point) -> Iterate:
         if u is not self.current.u:
             earlier = self.current.gauge
             self.current = self.current._replace(hessian=None, inverse=None)  # type: ignore[arg-type]
@@ -138,7 +131,10 @@ class _Minimisation:
             try:
                 self.last_cost = u, math.inf if u is None else self.problem.energy(u)
             except REJECTED as error:
-                self.last_cost, self.obstacle = (u, math.inf), f" A trial step failed. {error}"
+                self.last_cost, at = (u, math.inf), self.current
+                promise = self.unknowns.dot(at.gradient, at.newton_step)
+                if self.obstacles.blocks(error, at.energy, promise) and not self.converged:
+                    raise _Stalled(error) from None
         return np.float64(self.last_cost[1]) / self.energy_unit  # line searches divide it by zero
 
     def _scaled(self, covector: Array) -> Array:
@@ -198,7 +194,10 @@ class _Minimisation:
         try:
             with np.errstate(all="ignore"):
                 outcome = optimizer.run(problem, **options)
-        except _Stalled:
+        except _Stalled as stall:
+            if stall.args:
+                error, history = stall.args[0], tuple(self.history)
+                raise ConvergenceError(advice(error), self.current.u, history) from error
             return self.current.u, "no step lowers the energy"
         finally:
             _swap_threshold(optimizer, threshold)
@@ -209,42 +208,15 @@ class _Minimisation:
         gain = self.unknowns.dot(self.current.gradient, self.current.newton_step)
         return bool(gain <= 10 * self.current.gauge.noise * self.energy_unit)
 
+    def below_saddle(self) -> Point | None:
+        """A point with a lower energy, if the current one is a saddle."""
+        at = self.current
 
-def find_minimum(
-    problem: Problem,
-    start: Point,
-    linear: LinearSolver,
-    tol: float,
-    max_iterations: int,
-    optimizer: Optimizer | None,
-    bar: Any,
-) -> Solution:
-    """A local minimum, by trust regions unless another `optimizer` is given."""
-    if not problem.unknowns.count:
-        return Solution(start, (Iteration(problem.energy(start), 0.0, 0.0, 0),))
-    with serial_blas():
-        run = _Minimisation(problem, start, linear, tol, bar)
-        if not run.converged and run.energy_unit < _LEAST_ENERGY:
-            # The energy underflows where the gradient does not, so only the gradient can lead.
-            u, history = Newton(problem, linear, tol, max_iterations, bar).run(start)
-            energy = problem.energy(u)
-            return Solution(u, tuple(each._replace(energy=energy) for each in history))
-        u, reason = (start, "") if run.converged else run.run(optimizer, max_iterations)
-        run.at(u)
-    history = tuple(run.history)
-    line_search_ended = optimizer is not None and "step_size" in reason
-    if run.converged or (line_search_ended and run.hidden_by_rounding()):
-        inverse = run.current.inverse
-        if isinstance(inverse, Factorisation) and inverse.is_indefinite():
-            warn(
-                "minimize has reached a saddle, since the start has a symmetry that the minimum "
-                "lacks. To go on, perturb the start; eigenmodes gives the direction of descent.",
-            )
-        return Solution(u, history)
-    raise ConvergenceError(
-        f"minimize stopped at an estimated error of {history[-1].error:.1e}, with tol = {tol:.1e}: "
-        f"{reason}. Check that the energy is smooth and bounded below, or start closer."
-        + run.obstacle,
-        u,
-        history,
-    )
+        def trial(step: Array) -> tuple[Point, float]:
+            self.rejections = 0
+            u = self.manifold.retraction(at.u, step / self.units)
+            return u, self.cost(u) * self.energy_unit
+
+        with np.errstate(all="ignore"):
+            mode = negative_mode(at, self.unknowns)
+            return None if mode is None else descend(at, self.unknowns, mode, trial)

@@ -95,7 +95,7 @@ def test_negative_eigenvalues_are_found_and_counted(method, seed, diagonal):
     assert system.factors.negative_eigenvalues() == (values < 0).sum()
     assert system.factors.try_definite(-values[0] + 1e-6)
     assert not system.factors.try_definite(-values[0] - 1e-6)
-    assert system.factors.definite(0.1).is_indefinite() == (values[0] < 0)
+    assert (system.factors.definite(0.1).shift > 1e-10) == (values[0] < 0)
     assert -values[0] < system.factors.shift < max(-16 * values[0], 0.2)
     system.check_solves()
 

@@ -8,7 +8,7 @@ from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.product_manifold import ProductManifold
 from manifolds import COMPILED
 from pymanopt import optimizers
-from support import S2, bumped, conformal, interval, moved, on_equator, scatter, square, total, wavy
+from support import S2, bumped, conformal, interval, on_equator, scatter, square, total, wavy
 
 import gfe_geom as gfe
 
@@ -119,17 +119,6 @@ def test_an_ill_posed_trial_step_is_rejected():
     with pytest.raises(gfe.ConvergenceError) as caught:
         gfe.minimize(HARMONIC + 4 * twist, start, 0)
     assert caught.value.u.values[1, 0] == pytest.approx(-1, abs=1e-6)
-
-
-def test_a_saddle_is_not_returned_silently():
-    """An arc of the equator that is longer than π is a geodesic, but no shortest one."""
-    start = gfe.GFESpace.lagrange(interval(16), S2).interpolate(lambda x: on_equator(4 * x[0] ** 2))
-    with pytest.warns(UserWarning, match="saddle"):
-        assert gfe.minimize(HARMONIC, start, "boundary").energy == pytest.approx(8)
-    lifted = moved(start, 1e-3 * np.outer(np.sin(np.pi * start.space.nodes[0]), [0, 0, 1]))
-    assert gfe.minimize(HARMONIC, lifted, "boundary").energy == pytest.approx(
-        (2 * np.pi - 4) ** 2 / 2
-    )
 
 
 def test_minimize_leaves_the_neighbourhood_of_a_maximum():

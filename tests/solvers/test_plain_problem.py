@@ -8,9 +8,10 @@ from tqdm import tqdm
 from gfe_geom.linear.matrix import BlockMatrix, Pattern
 from gfe_geom.linear.operator import Operator
 from gfe_geom.linear.solver import LinearSolver
+from gfe_geom.solvers.minimum import find_minimum
 from gfe_geom.solvers.newton import Newton
 from gfe_geom.solvers.problem import Linearised, Problem, Scales, Unknowns
-from gfe_geom.solvers.trust_regions import find_minimum
+from gfe_geom.solvers.spectrum import lowest_modes
 
 LOADS = np.linspace(-1, 3, 7)[:, None]
 
@@ -60,3 +61,42 @@ def test_a_jacobian_with_a_part_that_is_only_applied(method):
         found = find_minimum(problem, start, linear, 1e-11, 20, None, tqdm(disable=True))
     expected = root(lambda x: problem.vector(x[:, None])[:, 0], start[:, 0], tol=1e-13).x
     np.testing.assert_allclose(found.point[:, 0], expected, atol=1e-10)
+
+
+class Chain(Problem):
+    """Σ (k x² / 2 + x⁴ / 4) − pull (Σ x)² / 2 n. Only the applied part can make zero unstable."""
+
+    def __init__(self, springs, pull):
+        self.springs, self.pull = springs[:, None], pull
+        self.unknowns = Numbers(np.ones(self.springs.shape, bool), [slice(0, 1)], 1)
+
+    def energy(self, x):
+        return np.sum(self.springs * x**2 / 2 + x**4 / 4 - self.pull * x.mean() * x / 2)
+
+    def vector(self, x):
+        return self.springs * x + x**3 - self.pull * x.mean()
+
+    def linearise(self, x, surrogates=False):
+        sparse = BlockMatrix(Pattern([[np.arange(len(x))[None]]], len(x)), 1)
+        sparse.data[:] = (self.springs + 3 * x**2)[:, 0]
+        coupling = (lambda steps: np.full(steps.shape, -self.pull * steps.mean()),)
+        return Linearised(
+            self.energy(x), self.vector(x), Operator(sparse, coupling * (self.pull > 0))
+        )
+
+
+@pytest.mark.parametrize(("pull", "size"), [(0.9, 0), (1.25, 0.5)])
+def test_a_saddle_that_only_the_applied_part_makes(pull, size):
+    problem = Chain(np.ones(300), pull)
+    linear = LinearSolver(problem.unknowns, "direct")
+    found = find_minimum(problem, np.zeros((300, 1)), linear, 1e-10, 50, None, tqdm(disable=True))
+    np.testing.assert_allclose(np.abs(found.point), size, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [30, 300])
+def test_eigenvalues_with_a_part_that_is_only_applied(size):
+    springs = np.arange(1.0, size + 1)
+    problem, mass = Chain(springs, size / 2), Chain(np.ones(size), 0)
+    linear = LinearSolver(problem.unknowns, "direct")
+    values, _ = lowest_modes(problem, mass, np.zeros((size, 1)), 4, linear)
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(np.diag(springs) - 0.5)[:4], rtol=1e-8)
