@@ -3,7 +3,7 @@
 from gfe_geom.exceptions import IllPosedError
 
 _PATIENCE = 8  # ill-posed trial steps
-_NO_FALL = 1e-4  # of what the quadratic model promises
+_NO_FALL = 1e-3  # of what the quadratic model promises
 
 
 class Obstacles:
