@@ -10,6 +10,7 @@ from gfe_geom.problems.arguments import check_limits, read_sequence, require_res
 from gfe_geom.problems.discrete import FormProblem, report_unreached
 from gfe_geom.problems.fixed import Boundary
 from gfe_geom.problems.nodal import NodalValues
+from gfe_geom.problems.resolution import report_unresolved
 from gfe_geom.problems.result import presenting
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.path import Path
@@ -79,6 +80,7 @@ def continuation(
             path.begin(start, goals[0])
             for goal in goals:
                 u = path.advance(goal)
+                report_unresolved(u, unknowns)
                 bar.update()
                 yield GFEFunction(u0.space, u)
 

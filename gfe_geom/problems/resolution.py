@@ -54,7 +54,7 @@ def _coarse_cells(u: State, index: int, free: Array) -> list[_Cell]:
         # Only cells with a fair part of the field's range are worth a log.
         squares = sum(np.ptp(column.take(nodes), axis=0) ** 2 for column in columns)
         cells = np.flatnonzero(squares > extent / 100)
-        cells = cells[free[nodes[:, cells]].any(axis=0)]
+        cells = cells[free[nodes[:, cells]].any(axis=(0, 2))]
         if not len(cells):
             continue
         places = element.doflocs
@@ -77,7 +77,7 @@ def report_unresolved(u: State, unknowns: NodalValues) -> None:
         cannot_wrap = factor.geometry.dim < 2 or (bound is not None and bound <= 0)
         if factor.interpolation == "nonconforming" or cannot_wrap or u.tangents[index].straight:
             continue
-        cells = _coarse_cells(u, index, unknowns.free[:, factor.steps].any(axis=1))
+        cells = _coarse_cells(u, index, unknowns.free[:, factor.steps])
         if sum(cell.total for cell in cells) < _WRAP:
             continue
         if (worst := max(cells, key=lambda cell: cell.area)).area > _CORE:

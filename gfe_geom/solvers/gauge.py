@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from gfe_geom.linear.matrix import BlockMatrix
+from gfe_geom.linear.vectors import Vectors
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.norms import norm
 from gfe_geom.solvers.problem import Point, Unknowns
@@ -16,7 +17,7 @@ from gfe_geom.solvers.problem import Point, Unknowns
 _TINY = np.finfo(float).tiny  # below it, rounding errors no longer shrink with the numbers
 
 
-def stiffness(unknowns: Unknowns, matrix: BlockMatrix) -> Array:
+def stiffness(unknowns: Vectors, matrix: BlockMatrix) -> Array:
     """The size ``(n, dim)`` of each node's own block, factor by factor; never zero."""
     blocks = matrix.diagonal_blocks()
     sizes = np.empty(blocks.shape[:2])

@@ -73,7 +73,7 @@ class _Pencil:
         self.hessian = self.scaling.operator(hessian, self.stiff)
         self.mass = self.scaling.operator(mass, self.heavy)
         _check_mass(self.mass, diagonal / self.heavy)
-        self.massive = np.count_nonzero(diagonal > FLOOR * self.heavy)
+        self.massive = int(np.sum(diagonal > FLOOR * self.heavy))
 
     def shifted_inverse(self) -> tuple[float, Map]:
         """A σ below every eigenvalue of the sparse parts, and the inverse of their H - σ M."""

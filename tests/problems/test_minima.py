@@ -109,6 +109,10 @@ def test_a_bubble_that_the_mesh_holds_up_is_reported(cells, kind, order, rule):
     place = re.search(r"near \((.*?), (.*?)\)", str(seen[0].message)).groups()
     core = u.space.nodes[:, u.values[:, 2].argmin()]
     np.testing.assert_allclose(np.array(place, float), core, atol=2 / cells)
+    with pytest.warns(UserWarning, match="not resolved"):
+        gfe.solve(HARMONIC.variation(), u, "boundary")
+    with pytest.warns(UserWarning, match="not resolved"):
+        next(gfe.continuation(lambda load: HARMONIC, u, [0], "boundary"))
 
 
 def test_a_resolved_bubble_is_not_reported():
