@@ -1,4 +1,4 @@
-"""The speed problem in other codes.
+"""The speed problems in other codes.
 
 NGSolve has no manifolds. Its unknown is a vector field w, with the energy of w / |w|, which is
 projection-based interpolation. A penalty at the vertices removes the freedom to scale w.
@@ -6,7 +6,7 @@ projection-based interpolation. A penalty at the vertices removes the freedom to
 
 import numpy as np
 from harness import THREADS, fastest
-from problems import directions, grid
+from problems import SlitPlate, directions, grid
 
 
 class NGSolveProblem:
@@ -88,3 +88,54 @@ def poisson_solve(cells):
         )
 
     return {"seconds": fastest(solve, 1)[0]}
+
+
+def ngsolve_shell(across, around):
+    """The slit plate as a Naghdi shell over polar coordinates, with quadratic cells.
+
+    The director is stereographic. Membrane and shear forces are condensed unknowns, without which
+    Newton's method would need many more load steps than these, the fewest that converge.
+    """
+    import ngsolve as ng
+    from ngsolve.meshes import MakeStructured2DMesh
+
+    ng.SetNumThreads(1)
+    (inner, outer), h = SlitPlate.radii, SlitPlate.thickness
+    stiffness, steps = SlitPlate.modulus * h, 4 if across <= 2 else 8
+
+    def derivatives(field):
+        return ng.Grad(field)[:, 0], ng.Grad(field)[:, 1] / ng.x
+
+    def solve():
+        mesh = MakeStructured2DMesh(
+            nx=across, ny=around, mapping=lambda s, t: (inner + s * (outer - inner), 2 * np.pi * t)
+        )
+        nodal = ng.H1(mesh, order=2, dirichlet="bottom")
+        space = nodal**3 * nodal**2 * ng.L2(mesh, order=1) ** 5
+        shift, chart, forces = space.TrialFunction()
+        pole, k = ng.CF((chart[0], chart[1], 1)), 2 / (1 + chart * chart)
+        director = k * pole - ng.CF((0, 0, 1))
+        turns = [
+            k * ng.CF((d[0], d[1], 0)) - k * k * (chart * d) * pole for d in derivatives(chart)
+        ]
+        axes = ng.CF((ng.cos(ng.y), ng.sin(ng.y), 0)), ng.CF((-ng.sin(ng.y), ng.cos(ng.y), 0))
+        a, b = (axis + d for axis, d in zip(axes, derivatives(shift), strict=True))
+        strains = (a * a - 1) / 2, (b * b - 1) / 2, a * b, a * director, b * director
+        softness = np.array([1, 1, 2, 12 / 5, 12 / 5]) / stiffness
+        twist = a * turns[1] + b * turns[0]
+        density = stiffness * h**2 / 24 * ((a * turns[0]) ** 2 + (b * turns[1]) ** 2 + twist**2 / 2)
+        for i, strain in enumerate(strains):
+            density += forces[i] * (strain - float(softness[i]) / 2 * forces[i])
+        load, state = ng.Parameter(0), ng.GridFunction(space)
+        form = ng.BilinearForm(space, symmetric=True, condense=True)
+        form += ng.Variation((ng.x * density).Compile() * ng.dx)
+        form += ng.Variation(-load * shift[2] * ng.ds("top"))
+        for share in (np.arange(1, steps + 1) / steps) ** 2:
+            load.Set(share * SlitPlate.load)
+            options = {"inverse": "sparsecholesky", "maxerr": 1e-6, "maxit": 20, "printing": False}
+            if ng.solvers.Newton(form, state, **options)[0]:
+                raise RuntimeError("NGSolve did not converge.")
+        return [state.components[0](mesh(radius, 2 * np.pi))[2] for radius in SlitPlate.radii]
+
+    seconds, lifts = fastest(solve, 2 if across <= 2 else 1)
+    return {"seconds": seconds, "lifts": lifts}

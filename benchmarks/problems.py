@@ -1,4 +1,6 @@
-"""The speed problem: a harmonic map from (-½, ½)² to a manifold, on a grid of triangles."""
+"""The speed problems: a harmonic map from (-½, ½)² to a manifold, and a shell."""
+
+import dataclasses
 
 import numpy as np
 import skfem
@@ -35,3 +37,20 @@ def target(name):
         "H2": (Hyperboloid(2), hyperbolic),
         "RP2": (Grassmannian(3, 1), lambda x: np.einsum("na,nb->nab", *[directions(x)] * 2)),
     }[name]
+
+
+class SlitPlate:
+    """The slit annular plate of Sze, Liu and Lo (2004), lifted by a line load along one cut."""
+
+    modulus, thickness, radii, load = 21e6, 0.03, (6.0, 10.0), 0.8  # Poisson's ratio is zero
+    lifts = np.array([13.891, 17.528])  # theirs, at the inner and the outer radius
+
+    @classmethod
+    def mesh(cls, across, around):
+        polar = skfem.MeshQuad.init_tensor(
+            np.linspace(*cls.radii, across + 1), np.linspace(0, 1, around + 1)
+        )
+        cuts = {"clamp": lambda x: np.isclose(x[1], 0), "edge": lambda x: np.isclose(x[1], 1)}
+        polar = skfem.MeshQuad2.from_mesh(polar).with_boundaries(cuts)
+        places = polar.doflocs[0] * np.exp(2j * np.pi * polar.doflocs[1])
+        return dataclasses.replace(polar, doflocs=np.array([places.real, places.imag]))

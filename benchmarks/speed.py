@@ -3,109 +3,63 @@
 import importlib.util
 import itertools
 import math
-import os
-import subprocess
 import sys
-import tempfile
 
+import jobs
+import numpy as np
 import peers
-from harness import fastest, hardware, in_new_process, print_table
-from problems import grid, target
+from harness import hardware, in_new_process, print_table
+from jobs import OTHERS, RULES, SIZES
+from problems import SlitPlate
 
-SIZES = {1: 256, 2: 128}  # cells along a side, by order
-RULES = ("projection", "geodesic")
-OTHERS = ("SO3", "H2", "RP2")
 ROUNDS = 3
-
-
-def make_space(mesh, manifold, order, rule):
-    import skfem
-
-    import gfe_geom as gfe
-
-    element = (skfem.ElementTriP1, skfem.ElementTriP2)[order - 1]()
-    return gfe.GFESpace(skfem.Basis(mesh, element, intorder=2 * order), manifold, rule)
-
-
-def assemblies():
-    """One gradient and one Hessian of a new function, for each case in turn, three times over."""
-    import autograd.numpy as np
-
-    import gfe_geom as gfe
-
-    own = gfe.Energy(lambda u, w: 0.5 * np.sum(u.grad**2, axis=(0, 1)))
-    cases = {}
-    for name, order, rule in itertools.product(("S2", *OTHERS), SIZES, RULES):
-        manifold, field = target(name)
-        space = make_space(grid(SIZES[order]), manifold, order, rule)
-        cases[f"{name}, P{order}, {rule}"] = gfe.models.Harmonic(), space, field
-        if (name, rule) == ("S2", "projection"):
-            cases[f"Own density, P{order}"] = own, space, field
-    times = dict.fromkeys(cases, math.inf)
-    for shift, (case, (energy, space, field)) in itertools.product(range(3), cases.items()):
-        u = space.function(field(space.nodes + shift / 100))
-        seconds, _ = fastest(lambda e=energy, u=u: (e.gradient(u), e.hessian(u)), 1)
-        times[case] = min(times[case], seconds)
-    return times
-
-
-def whole_solve(cells):
-    """Everything after the mesh is made. One with the same kernels comes first, to load them."""
-    import gfe_geom as gfe
-
-    manifold, field = target("S2")
-
-    def solve(mesh):
-        space = make_space(mesh, manifold, 1, "projection")
-        start = space.interpolate(field)
-        return gfe.minimize(gfe.models.Harmonic(), start, space.boundary_nodes())
-
-    solve(grid(200))
-    mesh = grid(cells)
-    seconds, result = fastest(lambda: solve(mesh), 1)
-    return {"seconds": seconds, "energy": result.energy}
-
-
-def compiled_by_second_demo():
-    """The number of kernels that the demo loads and compiles, once it has run before."""
-    with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"NUMBA_DEBUG_CACHE": "1"}
-        for _ in range(2):
-            log = subprocess.check_output(
-                [sys.executable, "-m", "gfe_geom"], cwd=folder, env=environment, text=True
-            )
-    return log.count("data loaded"), log.count("data saved")
+SHELLS = {("minimize", 2, 12): 1, ("continuation", 2, 12): 2, ("minimize", 6, 48): 0.4}
 
 
 def measure(with_ngsolve):
-    """One round: the time of each job in seconds, and the peak memory of the large solve."""
-    times = in_new_process(assemblies)
-    for order, cells in SIZES.items() if with_ngsolve else ():
-        times[f"NGSolve, P{order}"] = in_new_process(peers.ngsolve_assembly, cells, order)[
-            "seconds"
-        ]
-    small = in_new_process(whole_solve, 256)
+    """One round: the time of each job in seconds, and the values that have a bound of their own."""
+    times = in_new_process(jobs.assemblies)
+    small, large = (in_new_process(jobs.whole_solve, cells) for cells in (256, 1024))
+    start_up = in_new_process(jobs.start_up)
+    times |= {
+        "Solve on 256²": small["seconds"],
+        "Solve on 1024²": large["seconds"],
+        "Poisson on 1024²": in_new_process(peers.poisson_solve, 1024)["seconds"],
+        "First program, empty cache": start_up["cold"],
+        "Full cache": start_up["warm"],
+    }
+    plates = {"Shell, {}, {} × {}".format(*case): (jobs.shell, *case) for case in SHELLS}
     if with_ngsolve:
+        for order, cells in SIZES.items():
+            theirs = in_new_process(peers.ngsolve_assembly, cells, order)
+            times[f"NGSolve, P{order}"] = theirs["seconds"]
         theirs = in_new_process(peers.ngsolve_solve, 256)
         if not math.isclose(small["energy"], theirs["energy"], rel_tol=1e-8):
             raise RuntimeError(f"The energies differ: {small['energy']} and {theirs['energy']}.")
         times["NGSolve's solve"] = theirs["seconds"]
-    large = in_new_process(whole_solve, 1024)
-    times["Poisson on 1024²"] = in_new_process(peers.poisson_solve, 1024)["seconds"]
-    return times | {"Solve on 256²": small["seconds"], "Solve on 1024²": large["seconds"]}, large[
-        "memory"
-    ]
+        plates |= {f"NGSolve, {a} × {b}": (peers.ngsolve_shell, a, b) for _, a, b in SHELLS}
+    plates = {name: in_new_process(*job) for name, job in plates.items()}
+    error = max(np.abs(plate["lifts"] / SlitPlate.lifts - 1).max() for plate in plates.values())
+    return times | {name: plate["seconds"] for name, plate in plates.items()}, {
+        ("Peak memory on 1024², GB", 4): large["memory"],
+        ("Error of the shell's lift, %", 1): 100 * error,
+        ("Kernels that a second run compiles", 0): start_up["added"],
+    }
 
 
 def bounds():
     """Each row: our job, the job that it is compared with, and the bound of their ratio."""
     for order, (rule, bound) in itertools.product(SIZES, zip(RULES, (1, 2.5), strict=True)):
         yield f"S2, P{order}, {rule}", f"NGSolve, P{order}", bound
-    yield "Solve on 256²", "NGSolve's solve", 1 / 3
+    yield "Solve on 256²", "NGSolve's solve", 1 / 6
     yield "Solve on 1024²", "Solve on 256²", 22
-    yield "Solve on 1024²", "Poisson on 1024²", 10
-    for order in SIZES:
-        yield f"Own density, P{order}", f"S2, P{order}, projection", 3
+    yield "Solve on 1024²", "Poisson on 1024²", 3
+    for (solver, across, around), bound in SHELLS.items():
+        yield f"Shell, {solver}, {across} × {around}", f"NGSolve, {across} × {around}", bound
+    yield "Own density", "S2, P1, geodesic", 1.3
+    yield "Magnet", "S2, P1, geodesic", 1.6
+    yield "Nematic", "RP2, tetrahedra", 2.5
+    yield "First program, empty cache", "Full cache", 4
     for name, order, rule in itertools.product(OTHERS, SIZES, RULES):
         yield f"{name}, P{order}, {rule}", f"S2, P{order}, {rule}", 4
 
@@ -117,18 +71,17 @@ def main():
         end="\n\n",
     )
     # A shared machine's speed drifts, so the jobs take turns and each keeps its best time.
-    rounds, memories = zip(*(measure(with_ngsolve) for _ in range(ROUNDS)), strict=True)
+    rounds, values = zip(*(measure(with_ngsolve) for _ in range(ROUNDS)), strict=True)
     best = {job: min(times[job] for times in rounds) for job in rounds[0]}
     rows = [
         (ours, theirs, f"{best[ours]:.3g} / {best[theirs]:.3g}", best[ours] / best[theirs], bound)
         for ours, theirs, bound in bounds()
         if theirs in best
     ]
-    loaded, compiled = compiled_by_second_demo()
-    rows.append(("Peak memory on 1024², GB", "", "", max(memories), 4))
-    rows.append(
-        (f"Kernels that a second demo compiles, of {loaded + compiled}", "", "", compiled, 0)
-    )
+    rows += [
+        (name, "", "", max(each[name, bound] for each in values), bound)
+        for name, bound in values[0]
+    ]
     print_table(
         ["Job", "Against", "Seconds", "Value", "Bound", "Holds"],
         [

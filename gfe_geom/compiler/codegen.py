@@ -19,6 +19,8 @@ NAME = "program"
 _V = f"<{LANES} x double>"
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _INTRINSICS = ("sqrt", "fabs", "floor")
+# LLVM's time grows with the square of a block's length, so a branch that is never taken ends each.
+_BLOCK = 400
 _DATA = object.__basicsize__  # an array's first field points to its numbers
 
 
@@ -62,10 +64,14 @@ class _Writer:
         self.count = 0
         self.emit(0, "", f"%numbers = bitcast i8* {self.data('%layout')} to i64*")
         self.lengths = [self.number(LOOPS.index(loop)) for loop in self.loops]
+        self.emit(0, "", f"%never = icmp slt i64 {self.lengths[0]}, 0")
         self.pointers = [self.pointer(array) for array in range(len(arrays))]
 
     def emit(self, depth: int, operation: str, statement: str = "") -> str:
         self.count += 1
+        if depth and self.count % _BLOCK == 0:
+            self.bodies[depth].append(f"br i1 %never, label %end0, label %part{self.count}")
+            self.bodies[depth].append(f"part{self.count}:")
         self.bodies[depth].append(statement or f"%v{self.count} = {operation}")
         return f"%v{self.count}"
 
@@ -144,8 +150,9 @@ class _Writer:
         ]
         lines += ["loop0:", *self.bodies[0]]
         for depth, loop in enumerate(self.loops, 1):
+            lines += [f"br label %start{depth}", f"start{depth}:"]
             lines += [f"br label %loop{depth}", f"loop{depth}:"]
-            lines.append(f"%{loop} = phi i64 [0, %loop{depth - 1}], [%{loop}.next, %end{depth}]")
+            lines.append(f"%{loop} = phi i64 [0, %start{depth}], [%{loop}.next, %end{depth}]")
             lines += self.bodies[depth]
         lines.append(f"br label %end{len(self.loops)}")
         for depth, loop in reversed(list(enumerate(self.loops, 1))):

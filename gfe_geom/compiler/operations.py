@@ -228,7 +228,7 @@ OPERATIONS: dict[str, Operation] = {
 # By identity, since a user's primitive may have the same name and another derivative.
 _NAMES = {
     function: function.__name__
-    for module in (numpy_wrapper, anp.linalg, ArrayBox)
+    for module in (anp, numpy_wrapper, anp.linalg, ArrayBox)
     for function in vars(module).values()
     if hasattr(function, "_is_autograd_primitive")
 }

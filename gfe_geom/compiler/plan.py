@@ -48,7 +48,7 @@ class Plan:
             (out.letters, (*[lengths[letter] for letter in out.letters], *out.core, LANES))
             for out in code.outputs
         ]
-        rows = [strides(*array, lengths) for array in shapes + results]
+        rows = [strides(letters, shape, lengths) for letters, shape in shapes + results]
         self.layout = np.array([[lengths[loop] for loop in LOOPS], *rows], np.int64)
         self.places: list[Any] = [None] * len(results)
         self.size = self.summed = 0

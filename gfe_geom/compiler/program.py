@@ -1,6 +1,7 @@
 """Kernels that are written for one point, in array code, and run over all."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import update_wrapper
 from typing import Any
 
@@ -24,6 +25,7 @@ from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.notice import compiling
 
 _PLANS = 512
+_LIMIT = 20_000  # expressions, which take about a second to compile
 
 
 def _describe(argument: Any, arrays: list[Array]) -> Any:
@@ -81,16 +83,15 @@ class Program:
 
     def _code(self, cores: list[Any], options: dict[str, Any]) -> Code | None:
         key = (repr(cores), *options.items())
-        if key not in self.codes:
-            with compiling(), building(self.limit or 20_000):
-                try:
-                    if key not in self.codes:
-                        self.codes[key] = self._compile(cores, options)
-                except TooLarge:
-                    self.codes[key] = None
-        if self.codes[key] is None and self.limit:
+        with nullcontext() if key in self.codes else compiling(), building(self.limit or _LIMIT):
+            try:
+                code = self.codes[key] if key in self.codes else self._compile(cores, options)
+            except TooLarge:
+                code = None
+            self.codes[key] = code
+        if code is None and self.limit:
             raise TooLarge
-        return self.codes[key]
+        return code
 
     def _compile(self, cores: list[Any], options: dict[str, Any]) -> Code:
         arrays: list[str] = []

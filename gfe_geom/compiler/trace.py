@@ -88,12 +88,13 @@ class _Step(Node):
         record, name = _Record.current, name_of(function)
         if type(value) is not np.ndarray:  # its box is not watched
             record.looked = True
-        if name not in OPERATIONS or getattr(value, "dtype", None) != np.float64:
-            found = "complex numbers" if np.iscomplexobj(value) else f"`{function.__name__}`"
-            self.number = record.add(found, ())
+        operands = [(k, parent.number) for k, parent in zip(positions, parents, strict=True)]
+        dtype = getattr(value, "dtype", None)
+        if name not in OPERATIONS or dtype != np.float64:
+            found = "complex numbers" if dtype == np.complex128 else f"`{function.__name__}`"
+            self.number = record.add(found, (), None, operands)
             return
         args = list(args)
-        operands = [(k, parent.number) for k, parent in zip(positions, parents, strict=True)]
         if len(positions) < len(args):
             exponent = args[1] if name == "power" else None
             literal = isinstance(exponent, int | float) and is_half_whole(exponent)
@@ -133,7 +134,7 @@ class _WatchedBox(ArrayBox):
     __slots__ = ("plain",)
 
     def __init__(self, value: Array, level: int, node: Node) -> None:
-        self.plain, self._trace, self._node = value, level, node
+        self.plain, self._trace, self._node = value, level, node  # type: ignore[misc]
 
     @property
     def _value(self) -> Array:

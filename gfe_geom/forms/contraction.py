@@ -17,11 +17,11 @@ def _responses(
     tests: Array,
     hessians: list[Array],
     mixed: Array | None,
-    by_rate: list[Array],
-    change: Array | None,
+    by_rate: Any,
+    change: Any,
     *,
     share: float,
-) -> Array:
+) -> Any:
     """W = share · H Z + Λ_yt + ∂g/∂u.dot · ∂u.dot/∂t: how the flux responds to a node's step."""
     total = 0 if mixed is None else mixed
     if hessians:
@@ -32,7 +32,7 @@ def _responses(
 
 
 @lanewise("gi, gj -> bij")
-def products(rows: list[Array], columns: list[Array]) -> Array:
+def products(rows: list[Array], columns: list[Array]) -> Any:
     """Σ rowsᵀ columns, for a pair of nodes."""
     pairs = zip(rows, columns, strict=True)
     return sum(np.einsum("kra...,krb...->ab...", row, column) for row, column in pairs)

@@ -34,9 +34,9 @@ def _squares(phi: Array, tests: Array) -> tuple[Array, Array]:
 @lanewise("., g, g, g, g, g -> g, g")
 def _coefficients(
     numbers: Array,
-    hessians: list[Array],
-    by_rate: list[Array],
-    frame: Array | None,
+    hessians: Any,
+    by_rate: Any,
+    frame: Any,
     shapes: Array,
     tests: Array,
 ) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """A rule's chart as a formula, through which compiled densities are differentiated."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from gfe_geom.compiler.lowering import LIMIT
 from gfe_geom.compiler.program import lanewise
 from gfe_geom.runtime.aliases import Array
 
-Formula = Callable[..., Array]
+Formula: TypeAlias = Any  # a hashable function of arrays of expressions
 
 
 class Chart(NamedTuple):

@@ -33,7 +33,7 @@ def _forces(phi: Array, dphi: Array, flux: Array) -> Array:
 
 
 @lanewise("bi, bi -> bi")
-def _contracted(tensor: Array, force: Array) -> Array:
+def _contracted(tensor: Array, force: Array) -> Any:
     """The product over the first axis of both."""
     return sum(part * component for part, component in zip(tensor, force, strict=True))
 

@@ -31,7 +31,8 @@ def is_vector(u: Field) -> bool:
 
 def dimension(u: Field) -> int:
     """The number of coordinates of the mesh."""
-    return u.grad.shape[-3]
+    parts = factors(u)
+    return dimension(parts[0]) if parts else u.grad.shape[-3]
 
 
 # The usual manifolds pass by their type: a look at values has a form traced anew on each batch.

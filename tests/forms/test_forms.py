@@ -4,6 +4,7 @@ import autograd.numpy as anp
 import numpy as np
 import pytest
 import skfem
+from autograd.scipy.special import erf
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
@@ -43,7 +44,7 @@ def test_forms_add_and_scale():
     assert abs(combined.variation().jacobian(U) - expected).max() < 1e-12
 
 
-def test_the_closed_form_of_the_harmonic_energy_is_what_autograd_finds():
+def test_on_the_sphere_the_harmonic_energy_is_the_sum_of_squares():
     own = gfe.Energy(lambda u, w: total(u.grad**2) / 2)
     np.testing.assert_allclose(own.gradient(U), HARMONIC.gradient(U), atol=1e-14)
     assert abs(own.hessian(U) - HARMONIC.hessian(U)).max() < 1e-13
@@ -52,10 +53,11 @@ def test_the_closed_form_of_the_harmonic_energy_is_what_autograd_finds():
 def test_our_backward_rules_agree_with_differences():
     def density(u, w):
         direction = u.grad[:, 0] / anp.linalg.norm(u.grad[:, 0] + 9, axis=0, keepdims=True)
-        return (
+        return erf(
             total(direction[[0, 0, 2]] * u[None, ::-1][0] ** 2) + u[1] ** 2.0 * u[..., 1, :, :] ** 3
         )
 
+    assert gfe.Energy(density).paths(U) == ["autograd, because of `erf`"]
     check_derivatives(gfe.Energy(density), U, 0, 1e-9)
 
 

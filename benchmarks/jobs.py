@@ -1,0 +1,106 @@
+"""The jobs of gfe_geom that `speed.py` times. Each runs in a process of its own."""
+
+import itertools
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import autograd.numpy as np
+import skfem
+from harness import fastest
+from problems import SlitPlate, grid, target
+
+import gfe_geom as gfe
+
+SIZES = {1: 256, 2: 128}  # cells along a side, by order
+RULES = ("projection", "geodesic")
+OTHERS = ("SO3", "H2", "RP2")
+HARMONIC = gfe.models.Harmonic()
+
+
+def make_space(mesh, manifold, order, rule):
+    element = (skfem.ElementTriP1, skfem.ElementTriP2)[order - 1]()
+    return gfe.GFESpace(skfem.Basis(mesh, element, intorder=2 * order), manifold, rule)
+
+
+def assemblies():
+    """One gradient and one Hessian of a new function, for each case in turn, three times over."""
+    own = gfe.Energy(lambda u, w: 0.5 * np.sum(u.grad**2, axis=(0, 1)))
+    magnet = gfe.models.Micromagnetics(
+        exchange=1, saturation_magnetization=1, anisotropy=1, bulk_dmi=1, applied_field=[1, 0, 0]
+    )
+    cases = {}
+    for name, order, rule in itertools.product(("S2", *OTHERS), SIZES, RULES):
+        manifold, field = target(name)
+        space = make_space(grid(SIZES[order]), manifold, order, rule)
+        cases[f"{name}, P{order}, {rule}"] = HARMONIC, space, field
+    cases["Own density"] = own, *cases["S2, P1, geodesic"][1:]
+    cases["Magnet"] = magnet, *cases["S2, P1, geodesic"][1:]
+    manifold, field = target("RP2")
+    lines = gfe.GFESpace.lagrange(skfem.MeshTet().refined(4).scaled(0.5), manifold), field
+    cases["RP2, tetrahedra"] = HARMONIC, *lines
+    cases["Nematic"] = gfe.models.OseenFrank(splay=6, twist=4, bend=8), *lines
+    times = dict.fromkeys(cases, math.inf)
+    for shift, (case, (energy, space, field)) in itertools.product(range(3), cases.items()):
+        u = space.function(field(space.nodes + shift / 100))
+        seconds, _ = fastest(lambda e=energy, u=u: (e.gradient(u), e.hessian(u)), 1)
+        times[case] = min(times[case], seconds)
+    return times
+
+
+def whole_solve(cells):
+    """Everything after the mesh is made. One with the same kernels comes first, to load them."""
+    manifold, field = target("S2")
+
+    def solve(mesh):
+        space = make_space(mesh, manifold, 1, "projection")
+        return gfe.minimize(HARMONIC, space.interpolate(field), space.boundary_nodes())
+
+    solve(grid(200))
+    mesh = grid(cells)
+    seconds, result = fastest(lambda: solve(mesh), 1)
+    return {"seconds": seconds, "energy": result.energy}
+
+
+def shell(solver, across, around):
+    """The slit plate from its mesh on, on one thread, twice."""
+
+    def solve():
+        plate = gfe.models.DirectorShell(
+            SlitPlate.mesh(across, around),
+            thickness=SlitPlate.thickness,
+            youngs_modulus=SlitPlate.modulus,
+            poisson_ratio=0,
+        )
+
+        def loaded(share):
+            return plate + plate.force([0, 0, share * SlitPlate.load], on="edge")
+
+        if solver == "minimize":
+            return gfe.minimize(loaded(1), plate.reference, "clamp").u
+        return [*gfe.continuation(loaded, plate.reference, [0, 1], "clamp")][-1]
+
+    gfe.set_num_threads(1)
+    seconds, u = fastest(solve, 2)
+    edge = u.space.boundary_nodes("edge")
+    lifts = u.values[edge, 0, 2]
+    return {"seconds": seconds, "lifts": [lifts.min(), lifts.max()]}
+
+
+def start_up():
+    """The README's example with an empty cache and again, and the files that this adds."""
+    readme = Path(__file__).parents[1].joinpath("README.md").read_text()
+    program = readme.split("```python")[1].split("```")[0]
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as folder:
+
+        def run():
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache, "MPLBACKEND": "agg"}
+            command = [sys.executable, "-c", program]
+            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+            return len(list(Path(cache).rglob("*")))
+
+        (cold, before), (warm, after) = fastest(run, 1), fastest(run, 1)
+    return {"cold": cold, "warm": warm, "added": after - before}
