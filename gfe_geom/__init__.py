@@ -12,6 +12,7 @@ from gfe_geom.adaptivity.refinement import refine
 from gfe_geom.exceptions import ConvergenceError, IllPosedError
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual, mass_matrix
+from gfe_geom.forms.nonlocal_forms import NonlocalEnergy, NonlocalResidual
 from gfe_geom.functions.classes import GFEFunction, GFESpace, TestFunction, TestSpace
 from gfe_geom.functions.defects import Defects, defects
 from gfe_geom.functions.error_norms import Errors, errors
@@ -46,6 +47,8 @@ __all__ = [
     "GFESpace",
     "IllPosedError",
     "Iteration",
+    "NonlocalEnergy",
+    "NonlocalResidual",
     "Residual",
     "Result",
     "TestFunction",

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gfe_geom.exceptions import NotFiniteError
+from gfe_geom.forms.actions import Acting, NonlocalTerm, add_jacobian, nonlocal_terms
 from gfe_geom.forms.contraction import cell_matrices
 from gfe_geom.forms.local import Term
 from gfe_geom.forms.paths import Paths
 from gfe_geom.forms.rate import Rate
 from gfe_geom.forms.surrogate import scalar_matrices
 from gfe_geom.linear.matrix import BlockMatrix, add_vectors
+from gfe_geom.linear.operator import Action
 from gfe_geom.runtime.aliases import Array, Sparse
 from gfe_geom.runtime.threads import in_order
 from gfe_geom.spaces.batches import Batch
@@ -28,6 +30,7 @@ class Assembly(NamedTuple):
     surrogates: list[Sparse] | None  # for each factor, a scalar operator that resembles `matrix`
     uses_rate: bool
     obstacles: dict[Term, str]  # what keeps a term from being compiled
+    applied: tuple[Action, ...] = ()  # what nonlocal terms add to `matrix`
 
 
 class _Cells(NamedTuple):
@@ -62,6 +65,14 @@ class _Assembler:
         self.matrix: Any = BlockMatrix(u.space.pattern, dim) if order == 2 else None
         self.scalars = [BlockMatrix(u.space.pattern, 1) for _ in factors] if surrogate else []
         self.uses_rate = False
+        self.applied: list[Action] = []
+
+    def act(self, acting: Acting) -> None:
+        self.energies.append(acting.energy())
+        if self.order:
+            self.vector += acting.vector()
+        if self.order == 2:
+            self.applied.append(add_jacobian(acting, self.matrix, self.scalars))
 
     def cells(self, terms: list[Term], batch: Batch) -> _Cells:
         with naming_cells(batch), np.errstate(all="ignore"):
@@ -98,6 +109,9 @@ def assemble(
 ) -> Assembly:
     """The energy (order 0), with the vector (1), and with the matrix (2) of a form at `u`."""
     space, assembler = u.space, _Assembler(u, order, rate, surrogate)
+    for each in nonlocal_terms(terms):
+        assembler.act(Acting(each, u))
+    terms = [term for term in terms if not isinstance(term, NonlocalTerm)]
     regions = {term.on: [other for other in terms if other.on == term.on] for term in terms}
     tasks = [(group, batch) for on, group in regions.items() for batch in space.quadrature(on)]
     for term in terms:
@@ -111,4 +125,5 @@ def assemble(
         [scalar.tocsr() for scalar in assembler.scalars] or None,
         assembler.uses_rate,
         assembler.paths.obstacles,
+        tuple(assembler.applied),
     )

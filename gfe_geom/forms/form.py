@@ -8,12 +8,15 @@ from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 from autograd.tracer import getval
+from scipy.sparse.linalg import LinearOperator
 
+from gfe_geom.forms.actions import NonlocalTerm
 from gfe_geom.forms.assembler import assemble
 from gfe_geom.forms.coefficients import accept
 from gfe_geom.forms.local import Term
 from gfe_geom.forms.rate import Rate
 from gfe_geom.functions.classes import GFEFunction, state_of
+from gfe_geom.linear.operator import Operator
 from gfe_geom.runtime.aliases import Array, Sparse, Traced
 from gfe_geom.spaces.grid import Name
 
@@ -57,6 +60,8 @@ class Form:
     def paths(self, u: GFEFunction) -> list[str]:
         """How each term is differentiated at `u`: ``"compiled"``, or by autograd and why.
 
+        A term that is given by its action is ``"nonlocal"``.
+
         Examples
         --------
         >>> import autograd.numpy as np, autograd.scipy.special, gfe_geom as gfe, skfem
@@ -70,9 +75,21 @@ class Form:
         state = state_of(u)
         rate = None if all(term.is_energy for term in self._terms) else Rate(state, state, 1.0)
         found = assemble(self._terms, state, 2, rate).obstacles
-        return [
-            f"autograd, because of {found[t]}" if t in found else "compiled" for t in self._terms
-        ]
+        ways = {term: f"autograd, because of {reason}" for term, reason in found.items()}
+        ways |= {term: "nonlocal" for term in self._terms if isinstance(term, NonlocalTerm)}
+        return [ways.get(term, "compiled") for term in self._terms]
+
+    def _derivative(self, u: GFEFunction) -> Sparse:
+        found = assemble(self._terms, state_of(u), 2)
+        if not found.applied:
+            return found.matrix.tocsr()
+        whole = Operator(found.matrix, found.applied)
+
+        def product(steps: Array) -> Array:
+            return (whole @ steps.reshape(found.vector.shape).astype(float)).ravel()
+
+        transposed = product if all(term.is_energy for term in self._terms) else None
+        return LinearOperator(found.matrix.shape, product, transposed, dtype=float)
 
     def __add__(self, other: Self) -> Self:
         if not isinstance(other, Form):
@@ -146,8 +163,11 @@ class Energy(Form):
         return assemble(self._terms, state_of(u), 1).vector.ravel()
 
     def hessian(self, u: GFEFunction) -> Sparse:
-        """The Riemannian Hessian in the same frames, as a CSR matrix."""
-        return assemble(self._terms, state_of(u), 2).matrix.tocsr()
+        """The Riemannian Hessian in the same frames, as a CSR matrix.
+
+        With a nonlocal term it is a SciPy ``LinearOperator``.
+        """
+        return self._derivative(u)
 
     def variation(self) -> "Residual":
         """The first variation, to which terms without an energy can be added."""
@@ -175,8 +195,11 @@ class Residual(Form):
         return assemble(self._terms, state_of(u), 1).vector.ravel()
 
     def jacobian(self, u: GFEFunction) -> Sparse:
-        """The covariant derivative of `assemble` in the nodal values, as a CSR matrix."""
-        return assemble(self._terms, state_of(u), 2).matrix.tocsr()
+        """The covariant derivative of `assemble` in the nodal values, as a CSR matrix.
+
+        With a nonlocal term it is a SciPy ``LinearOperator``.
+        """
+        return self._derivative(u)
 
 
 def terms_of(form: Form) -> tuple[Term, ...]:

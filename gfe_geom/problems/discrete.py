@@ -34,7 +34,7 @@ class FormProblem(Problem):
 
     def linearise(self, point: State, surrogates: bool = False) -> Linearised:
         assembly = self.assemble(point, 2, surrogates)
-        jacobian = Operator(assembly.matrix, (), assembly.surrogates)
+        jacobian = Operator(assembly.matrix, assembly.applied, assembly.surrogates)
         return Linearised(assembly.energy, assembly.vector * self.unknowns.free, jacobian)
 
 
