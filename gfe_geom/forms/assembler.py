@@ -10,7 +10,7 @@ from gfe_geom.exceptions import NotFiniteError
 from gfe_geom.forms.actions import Acting, NonlocalTerm, add_jacobian, nonlocal_terms
 from gfe_geom.forms.contraction import cell_matrices
 from gfe_geom.forms.local import Term
-from gfe_geom.forms.paths import Paths
+from gfe_geom.forms.paths import Paths, Traces
 from gfe_geom.forms.rate import Rate
 from gfe_geom.forms.surrogate import scalar_matrices
 from gfe_geom.linear.matrix import BlockMatrix, add_vectors
@@ -56,9 +56,11 @@ def _finite_sum(batch: Batch, array: Array, what: str) -> float:
 
 
 class _Assembler:
-    def __init__(self, u: State, order: int, rate: Rate | None, surrogate: bool) -> None:
+    def __init__(
+        self, u: State, order: int, rate: Rate | None, surrogate: bool, traces: Traces
+    ) -> None:
         self.space, self.order, self.rate = u.space, order, rate
-        self.paths = Paths(u, order, rate)
+        self.paths = Paths(u, order, rate, traces)
         dim, factors = u.space.target.dim, u.space.factors
         self.energies: list[float] = []
         self.vector = np.zeros((u.space.count if order else 0, dim))
@@ -106,9 +108,11 @@ def assemble(
     order: int,
     rate: Rate | None = None,
     surrogate: bool = False,
+    traces: Traces | None = None,
 ) -> Assembly:
     """The energy (order 0), with the vector (1), and with the matrix (2) of a form at `u`."""
-    space, assembler = u.space, _Assembler(u, order, rate, surrogate)
+    space, traces = u.space, {} if traces is None else traces
+    assembler = _Assembler(u, order, rate, surrogate, traces)
     for each in nonlocal_terms(terms):
         assembler.act(Acting(each, u))
     terms = [term for term in terms if not isinstance(term, NonlocalTerm)]

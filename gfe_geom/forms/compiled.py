@@ -21,12 +21,14 @@ from gfe_geom.runtime.aliases import Array
 
 
 class TracedTerm(NamedTuple):
-    """A term on one batch. If it `is_closed`, it holds for all other batches too."""
+    """A term on one batch. Unless it `looked` at the values of u, it holds for all other u, and
+    if it `is_closed`, for all other batches too."""
 
     term: Term
     formula: Formula
     parameters: Array  # the first is the term's weight
     data: list[Array]
+    looked: bool
     is_closed: bool
 
 
@@ -52,6 +54,7 @@ def traced(density: Density) -> TracedTerm:
         formula,
         np.append(term.weight, formula.parameters(found.constants)),
         formula.data(found.constants, points),
+        found.looked,
         not (found.looked or density.used_points or formula.varying),
     )
 

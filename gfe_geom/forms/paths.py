@@ -16,9 +16,13 @@ from gfe_geom.runtime.threads import tracing
 from gfe_geom.spaces.batches import Batch
 from gfe_geom.spaces.state import State, naming_cells
 
+# The traces that hold for any u, by their term and their batch, or None for all batches. Whoever
+# keeps them from one assembly to the next must know that no code of the user's runs in between.
+Traces = dict[tuple[Term, Batch | None], TracedTerm]
+
 
 class Paths:
-    """What one assembly learns of its terms. A function may change between assemblies.
+    """What one assembly learns of its terms.
 
     Attributes
     ----------
@@ -26,9 +30,8 @@ class Paths:
         For each term that is not compiled, what stands in the way.
     """
 
-    def __init__(self, u: State, order: int, rate: Rate | None) -> None:
-        self.u, self.order, self.rate = u, order, rate
-        self.closed: dict[Term, TracedTerm] = {}
+    def __init__(self, u: State, order: int, rate: Rate | None, traces: Traces) -> None:
+        self.u, self.order, self.rate, self.traces = u, order, rate, traces
         self.obstacles: dict[Term, str] = {}
 
     def _local(self, batch: Batch) -> Local:
@@ -52,8 +55,10 @@ class Paths:
             term.verified[space] = taped
 
     def _traced(self, term: Term, local: Local) -> TracedTerm | None:
-        if term in self.closed or term in self.obstacles:
-            return self.closed.get(term)
+        if term in self.obstacles:
+            return None
+        if found := self.traces.get((term, None)) or self.traces.get((term, local.batch)):
+            return found
         try:
             if not self.order and len(self.u.space.quadrature(term.on)) == 1:
                 raise Untraceable("nothing to gain")
@@ -63,8 +68,8 @@ class Paths:
         except Untraceable as error:
             self.obstacles[term] = str(error)
             return None
-        if found.is_closed:
-            self.closed[term] = found
+        if not found.looked:
+            self.traces[term, None if found.is_closed else local.batch] = found
         return found
 
     def evaluate(self, terms: Sequence[Term], batch: Batch) -> Local:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gfe_geom.forms.assembler import Assembly, assemble
 from gfe_geom.forms.form import Form, terms_of
+from gfe_geom.forms.paths import Traces
 from gfe_geom.forms.rate import Rate
 from gfe_geom.linear.operator import Operator
 from gfe_geom.problems.nodal import NodalValues
@@ -16,15 +17,20 @@ from gfe_geom.spaces.state import State
 
 
 class FormProblem(Problem):
-    """A form without ``u.dot``."""
+    """A form without ``u.dot``.
+
+    It keeps the traces of the user's functions. So make a new one after each yield to the user, who
+    may change what those close over.
+    """
 
     unknowns: NodalValues
 
     def __init__(self, form: Form, unknowns: NodalValues) -> None:
         self.terms, self.unknowns = terms_of(form), unknowns
+        self.traces: Traces = {}
 
     def assemble(self, point: State, order: int, surrogates: bool = False) -> Assembly:
-        return assemble(self.terms, point, order, surrogate=surrogates)
+        return assemble(self.terms, point, order, None, surrogates, self.traces)
 
     def energy(self, point: State) -> float:
         return self.assemble(point, 0).energy
@@ -49,7 +55,7 @@ class MidpointProblem(FormProblem):
 
     def assemble(self, point: State, order: int, surrogates: bool = False) -> Assembly:
         rate = Rate(point, self.old, self.duration)
-        assembly = assemble(self.terms, point, order, rate, surrogates)
+        assembly = assemble(self.terms, point, order, rate, surrogates, self.traces)
         if order == 2 and not assembly.uses_rate:
             raise ValueError("The residual does not use u.dot. For a steady problem, use solve.")
         return assembly

@@ -259,3 +259,21 @@ def test_a_negative_zero_does_not_turn_a_frame():
     values = unit(np.array([[-0.0, 1, 0.2], [0.3, 1, 0], [-0.0, 1, -0.3], [0.0, 1, 0.4]]))
     u = gfe.GFESpace.lagrange(skfem.MeshTri(), S2).function(values)
     check_derivatives(gfe.models.Harmonic(), u, 0, 1e-8)
+
+
+def test_a_change_between_two_steps_is_seen():
+    state, start = (
+        {"load": 1.0},
+        gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[0], [0]]),
+    )
+    energy = gfe.Energy(lambda u, w: u[0] ** 2 / 2 - state["load"] * u[0])
+    motion = gfe.Residual(lambda u, v, w: (u.dot[0] - state["load"]) * v[0])
+    for steps, expected in (
+        (gfe.continuation(lambda _: energy, start, [0, 1, 2]), [1, 2, 3]),
+        (gfe.evolve(motion, start, [0, 1, 2]), [0, 2, 5]),
+    ):
+        state["load"], found = 1.0, []
+        for u in steps:
+            found.append(u.values[0, 0])
+            state["load"] += 1
+        assert found == pytest.approx(expected)
