@@ -19,6 +19,8 @@ from gfe_geom.functions.error_norms import Errors, errors
 from gfe_geom.functions.images import from_image, to_image
 from gfe_geom.functions.loading import load
 from gfe_geom.functions.well_posedness import WellPosedness, well_posedness
+from gfe_geom.geometry.hook import with_isometry
+from gfe_geom.geometry.orientations import Orientations
 from gfe_geom.interpolation.bundle import bundle_log, bundle_mean
 from gfe_geom.io.meshes import read_mesh
 from gfe_geom.io.paraview import write_vtk, write_vtk_series
@@ -49,6 +51,7 @@ __all__ = [
     "Iteration",
     "NonlocalEnergy",
     "NonlocalResidual",
+    "Orientations",
     "Residual",
     "Result",
     "TestFunction",
@@ -78,6 +81,7 @@ __all__ = [
     "solve",
     "to_image",
     "well_posedness",
+    "with_isometry",
     "write_vtk",
     "write_vtk_series",
 ]

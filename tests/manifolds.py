@@ -1,5 +1,6 @@
 """The manifold and metric pairs over which the property suite runs."""
 
+import autograd.numpy as anp
 import numpy as np
 from geomstats.geometry import spd_matrices as spd
 from geomstats.geometry.euclidean import Euclidean
@@ -7,15 +8,19 @@ from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hpd_matrices import HPDMatrices
 from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.nfold_manifold import NFoldManifold
 from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.poincare_half_space import PoincareHalfSpace
 from geomstats.geometry.positive_lower_triangular_matrices import PositiveLowerTriangularMatrices
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.scalar_product_metric import ScalarProductMetric
+from geomstats.geometry.special_euclidean import SpecialEuclidean
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from geomstats.information_geometry.normal import UnivariateNormalDistributions
 from scipy.spatial.transform import Rotation
+
+import gfe_geom as gfe
 
 
 class ShearedMetric(RiemannianMetric):
@@ -51,6 +56,15 @@ def disguised(manifold):
     return manifold.equip_with_metric(type("Disguised", (type(manifold.metric),), {}))
 
 
+def sheared(**changes):
+    def shear(x, sign=1):
+        return anp.stack([x[:, 0], x[:, 1] + sign * anp.sin(x[:, 0])], axis=1)
+
+    manifold = Euclidean(2, equip=False).equip_with_metric(ShearedMetric)
+    maps = {"to_model": shear, "from_model": lambda y: shear(y, -1)}
+    return gfe.with_isometry(manifold, Euclidean(2), **maps | changes)
+
+
 def tensors(metric):
     return spd.SPDMatrices(2, equip=False).equip_with_metric(metric)
 
@@ -73,20 +87,29 @@ COMPILED = {
     "rotation vectors": (lambda: SpecialOrthogonal(3, point_type="vector"), [1.0, -1.5, 0.5]),
     "SPD2": (lambda: spd.SPDMatrices(2), TENSOR),
     "SPD3": (lambda: spd.SPDMatrices(3), np.diag([2.0, 2.0, 1.0])),
-}
-GENERIC = {
     "scaled sphere": (lambda: scaled(Hypersphere(2), 4.0), [0.0, 0.6, -0.8]),
     "half-plane": (lambda: PoincareHalfSpace(2), [0.3, 2.0]),
     "ball": (lambda: PoincareBall(2), [0.1, -0.3]),
     "log-Euclidean": (lambda: tensors(spd.SPDLogEuclideanMetric), TENSOR),
-    "Bures-Wasserstein": (lambda: tensors(spd.SPDBuresWassersteinMetric), TENSOR),
     "Cholesky": (lambda: PositiveLowerTriangularMatrices(2), [[1.0, 0.0], [0.4, 2.0]]),
     "Fisher": (UnivariateNormalDistributions, [1.0, 0.5]),
+    "torus": (lambda: NFoldManifold(Hypersphere(1), 2), [[0.6, -0.8], [0.0, 1.0]]),
+    "planes": (lambda: Grassmannian(3, 2), np.eye(3) - LINE),
+    "SE2": (lambda: SpecialEuclidean(2), [[0.6, -0.8, 1], [0.8, 0.6, 2], [0, 0, 1]]),
+    "orientations": (lambda: gfe.Orientations("T"), TURN),
+    "own isometry": (sheared, [0.7, 0.2]),
+}
+GENERIC = {
+    "Bures-Wasserstein": (lambda: tensors(spd.SPDBuresWassersteinMetric), TENSOR),
+    "disguised ball": (lambda: disguised(PoincareBall(2)), [0.1, -0.3]),
     "complex": (lambda: HPDMatrices(2), [[2, 0.3j], [-0.3j, 1]]),
     "own metric": (lambda: Euclidean(2, equip=False).equip_with_metric(ShearedMetric), [0.7, 0.2]),
 }
 PRODUCTS = {
     "R3 x S2": (lambda: ProductManifold([Euclidean(3), Hypersphere(2)]), [[1, 2, 3], [0, 0, 1.0]]),
-    "S2 x ball": (lambda: ProductManifold([Hypersphere(2), PoincareBall(2)]), [0, 1, 0, 0.2, 0.1]),
+    "S2 x ball": (
+        lambda: ProductManifold([Hypersphere(2), disguised(PoincareBall(2))]),
+        [0, 1, 0, 0.2, 0.1],
+    ),
 }
 ALL = COMPILED | GENERIC | PRODUCTS

@@ -11,5 +11,6 @@ Each stage is a module, and its output is the next one's input:
 `machine`       Assembly, to a function, by way of a cache on disk
 ==============  ================================================================================
 
-The package's own kernels enter at the expressions, through `program.lanewise`.
+The package's own kernels enter at the expressions, through `program.lanewise`. A formula that
+densities use too, such as a map between manifolds, is one of the `routines`.
 """

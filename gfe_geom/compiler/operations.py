@@ -233,3 +233,9 @@ _NAMES = {
     if hasattr(function, "_is_autograd_primitive")
 }
 name_of = _NAMES.get
+
+
+def register(function: Callable[..., Any], operation: Operation) -> None:
+    """Let a primitive of the package's own be compiled."""
+    _NAMES[function] = function.__name__
+    OPERATIONS[function.__name__] = operation

@@ -17,6 +17,7 @@ from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import (
     Box,
     Node,
+    getval,
     notrace_primitive,
     notrace_primitives,
     primitive,
@@ -152,6 +153,16 @@ class _WatchedBox(ArrayBox):
 
     def __array__(self, *args: Any, **keywords: Any) -> Array:
         raise Untraceable("a function of plain numpy")
+
+
+def peek(array: Traced) -> Array:
+    """The numbers of `array`, for code that only makes arrays over all points of them.
+
+    Those show in the formula if the result depends on them, so this does not count as looking.
+    """
+    if type(array) is _WatchedBox and max(_Record.current.points) > 1:
+        array = array.plain
+    return getval(array)
 
 
 notrace_primitives[_Step] = _Untraced()

@@ -7,6 +7,7 @@ from autograd.tracer import isbox
 
 from gfe_geom.forms import coefficients
 from gfe_geom.forms.fields import Context, Field, Leaf, as_leaves
+from gfe_geom.forms.images import in_own_coordinates
 from gfe_geom.forms.local import Local, Term
 from gfe_geom.runtime.aliases import Array, Traced
 from gfe_geom.spaces.batches import Batch
@@ -32,7 +33,7 @@ class Density:
 
     def __init__(self, term: Term, local: Local) -> None:
         self.term, self.local, self.batch = term, local, local.batch
-        self.geometries = local.target.leaves
+        self.geometries = local.geometries
         pairs = zip(self.geometries, local.jets, strict=True)
         self.inputs = [leaf for geometry, jet in pairs for leaf in as_leaves(geometry, jet.field)]
         self.count = len(self.inputs)
@@ -64,13 +65,16 @@ class Density:
             Leaf(geometry, inputs[2 * a], inputs[2 * a + 1], dot=rates[a], derivatives=derivatives)
             for a, geometry in enumerate(self.geometries)
         ]
-        fields = [Field(target, leaves)]
+        shown = list(map(in_own_coordinates, target.leaves, leaves))
+        fields = [Field(target, shown)]
         if tests is not None:
             varied = [
                 Leaf(u.geometry, *tests[2 * a : 2 * a + 2], along=u) for a, u in enumerate(leaves)
             ]
-            fields.append(Field(target, varied))
-        context = Context(self._points, target, leaves, term.coefficients, self._look_up)
+            fields.append(
+                Field(target, list(map(in_own_coordinates, target.leaves, varied, shown)))
+            )
+        context = Context(self._points, target, shown, term.coefficients, self._look_up, fields)
         return self._checked(term.function(*fields, context))
 
     def _checked(self, result: Traced) -> Traced:

@@ -8,8 +8,8 @@ import autograd.numpy as anp
 import numpy as np
 
 from gfe_geom.geometry.base import Geometry, Metric
+from gfe_geom.geometry.derived import squared_distance
 from gfe_geom.geometry.target import Target, consecutive, describe
-from gfe_geom.geometry.taylor import squared_distance
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.batches import Batch
@@ -73,6 +73,16 @@ class Leaf:
         self.geometry, self.derivatives, self.along = geometry, derivatives, along
         self.value, self.grad = _as_point(geometry, value), _as_point(geometry, grad)
         self.dot = None if dot is None else _as_point(geometry, dot)
+
+    @property
+    def raw(self) -> "Leaf":
+        """The same field in the coordinates in which it is differentiated."""
+        return self
+
+    def part(self, name: str) -> Traced:
+        """The value, grad, covariant_grad or dot, ``(A, e, G, L)``."""
+        array = self.covariant_grad() if name == "covariant_grad" else getattr(self, name)
+        return _packed(self.geometry, array)
 
     @cached_property
     def packed(self) -> Traced:
@@ -156,7 +166,9 @@ class Context:
         leaves: Sequence[Leaf],
         names: Mapping[str, Any],
         look_up: Callable[[str], Any],
+        fields: Sequence[Field] = (),
     ) -> None:
+        self._fields = fields
         self._batch, self._target, self._leaves = batch, target, leaves
         self._names, self._look_up = names, look_up
 
@@ -188,14 +200,21 @@ class Context:
         """
         lanes = self._batch.shape
         a, b = (each.value if isinstance(each, Field) else each for each in (a, b))
-        triples = zip(
-            self._leaves,
-            _split(self._target, a, lanes),
-            _split(self._target, b, lanes),
-            strict=True,
-        )
+        leaves, sides = [leaf.raw for leaf in self._leaves], [self._raw(a), self._raw(b)]
+        if not all(sides):
+            leaves, sides = [*self._leaves], [_split(self._target, each, lanes) for each in (a, b)]
+        triples = zip(leaves, *sides, strict=True)
         total = sum(leaf.metric.inner(left, right) for leaf, left, right in triples)
         return anp.sum(total, axis=0) if anp.ndim(a) == anp.ndim(b) else total
+
+    def _raw(self, vector: Traced) -> list[Traced]:
+        """Each leaf's raw coordinates, if `vector` is one of u's or v's own. They need no map."""
+        kinds = ("grad", "covariant_grad", "dot"), ("value", "grad", "covariant_grad")
+        for field, names in zip(self._fields, kinds, strict=False):
+            for name in names:
+                if vars(field).get(name) is vector:
+                    return [leaf.raw.part(name) for leaf in field._leaves]  # noqa: SLF001
+        return []
 
     def squared_distance(self, point: "Field | Array") -> Traced:
         """dist(u, point)², for a point ``(*shape, ...)`` that does not depend on `u`."""
@@ -203,7 +222,9 @@ class Context:
             self._target, point.value if isinstance(point, Field) else point, self._batch.shape
         )
         return sum(
-            squared_distance(leaf.geometry, leaf.packed, packed[:, 0], leaf.derivatives)
+            squared_distance(
+                leaf.geometry, leaf.raw.packed, packed[:, 0], leaf.derivatives, leaf.raw is not leaf
+            )
             for leaf, packed in zip(self._leaves, points, strict=True)
         )
 

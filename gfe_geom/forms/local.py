@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from gfe_geom.geometry.derived import raw_of
 from gfe_geom.geometry.target import Target
 from gfe_geom.interpolation.base import Jet
 from gfe_geom.runtime.aliases import Array, Traced
@@ -17,6 +18,7 @@ class Local:
 
     Attributes
     ----------
+    jets, geometries : for each factor, in its raw coordinates
     order : {0, 1, 2}
         Whether the energy alone is asked for, or also the flux, or also its derivative.
     rates : for each factor u.dot, ``(G, 1 + d, A, L)``, or None
@@ -33,7 +35,9 @@ class Local:
     def __init__(
         self, target: Target, batch: Batch, jets: list[Jet], order: int, rates: list[Array] | None
     ) -> None:
-        self.target, self.batch, self.jets = target, batch, jets
+        self.target, self.batch, self.jets = target, batch, [jet.raw for jet in jets]
+        pairs = zip(target.leaves, jets, strict=True)
+        self.geometries = [leaf if jet.raw is jet else raw_of(leaf) for leaf, jet in pairs]
         self.order, self.rates, self.is_symmetric = order, rates, True
         self.density: Any = None
         self.flux: list[Array] = []

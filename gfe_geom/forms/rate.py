@@ -36,8 +36,8 @@ class Rate:
         """u.dot of each factor, ``(G, 1 + d, A, L)``."""
         return [
             self.frequency
-            * jet.variation(gather(self.half_steps[:, factor.steps], batch.nodes(factor.layout)))
-            for factor, jet in zip(self.midpoint.space.factors, jets, strict=True)
+            * jet.raw.variation(gather(self.half_steps[:, each.steps], batch.nodes(each.layout)))
+            for each, jet in zip(self.midpoint.space.factors, jets, strict=True)
         ]
 
     @cached_property
@@ -50,6 +50,7 @@ class Rate:
                 ahead.tangents[index],
                 np.eye(factor.geometry.dim),
             )
+            there.follow(here)
             if here.straight:
                 matrices.append((1 + _EPSILON) * here.frames @ there.coframes.mT)
                 continue
@@ -65,6 +66,6 @@ class Rate:
         """∂u.dot/∂m of one factor, ``(G, m, A, n, L)``."""
         ahead, matrices = self.ahead
         transfer = gather(matrices[index], batch.nodes(ahead.space.factors[index].layout))
-        moved = ahead.jet(index, batch, Need.TESTS)
+        moved = ahead.jet(index, batch, Need.TESTS).raw
         change = _difference(moved.frame, moved.tests, transfer, jet.frame, jet.tests)
         return change * (self.frequency / _EPSILON)

@@ -47,6 +47,14 @@ class Tangents(ABC):
         return np.ones(len(self.points))
 
     @property
+    def magnitude(self) -> float:
+        """The rounding of the points' coordinates amounts to steps of ε times this, if known."""
+        return 0.0
+
+    def follow(self, other: "Tangents") -> None:  # noqa: B027
+        """Let each cell use the coordinates that it has for `other`, whose points lie nearby."""
+
+    @property
     def straight(self) -> bool:
         """Whether geodesics are straight lines, so that the manifold sets no unit of length."""
         return False
@@ -109,6 +117,10 @@ class Geometry(ABC):
         An upper bound of the sectional curvature, where one is known.
     conformal : bool
         Whether the metric is a constant times the dot product of packed vectors.
+    projects : bool
+        Whether ``"projection"`` is a compiled rule.
+    has_symmetry : bool
+        Whether far-apart coordinates stand for one point, so that their sums mean nothing.
     noise : float
         The relative error of the first derivatives that rules work out on this geometry.
     """
@@ -118,6 +130,8 @@ class Geometry(ABC):
     conformal = False
     noise = EPSILON
     is_complex = False
+    projects = False
+    has_symmetry = False
 
     def __init__(self, manifold: Manifold) -> None:
         self.manifold = manifold

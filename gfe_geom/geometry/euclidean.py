@@ -43,6 +43,7 @@ class FlatGeometry(Geometry):
     """Rⁿ with the dot product."""
 
     curvature_bound = 0.0
+    projects = True
 
     def contains(self, points: Array) -> Array:
         return np.ones(len(points), bool)

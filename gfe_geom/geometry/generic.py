@@ -52,17 +52,18 @@ class GenericGeometry(TwoPointGeometry):
         # geomstats counts real dimensions for some complex manifolds and complex ones for others,
         # and gives a quotient the dimension of its total space.
         if self.is_complex or self.calls.aligns:
-            spanning = self.calls.to_tangent(self._any_point(), np.eye(self.size))
+            spanning = self.calls.to_tangent(self.random_points(1), np.eye(self.size))
             self.dim = int(np.linalg.matrix_rank(spanning, tol=1e-6))
         if not self.dim:
             raise ValueError(f"This {type(manifold).__name__} has the dimension zero.")
 
-    def _any_point(self) -> Array:
-        """A point in general position, ``(1, A)``. The user's random numbers are left alone."""
+    def random_points(self, count: int) -> Array:
+        """Points in general position, ``(count, A)``. The user's random numbers are left alone."""
         state = np.random.get_state()
         try:
             np.random.seed(0)
-            return self.pack(np.reshape(self.manifold.random_point(), (1, *self.shape)))
+            points = [self.manifold.random_point() for _ in range(count)]
+            return self.pack(np.reshape(points, (count, *self.shape)))
         finally:
             np.random.set_state(state)
 

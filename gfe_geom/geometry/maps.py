@@ -53,39 +53,23 @@ class _Polynomial:
         return isinstance(other, _Polynomial) and self.key == other.key
 
 
-class ClosedFormMap(SmoothMap):
-    """A map whose derivatives are known as whole tensors."""
-
-    @abstractmethod
-    def derivative(self, w: Array, order: int) -> Array:
-        """The derivative, ``(N, A, W, …, W)``."""
-
-    def __call__(self, w: Array) -> Array:
-        return self.derivative(w, 0)
-
-    def jacobian(self, w: Array) -> Array:
-        return self.derivative(w, 1)
-
-    def jacobian_slope(self, w: Array, dw: Array) -> Array:
-        return np.einsum("nAij,nkj->nkAi", self.derivative(w, 2), dw)
-
-    def second(self, w: Array, dw: Array, g: Array) -> Array:
-        out = np.einsum("nkA,nAij->nkij", g, self.derivative(w, 2))
-        out[:, 0] += np.einsum("nAl,nAijl->nij", g[:, 1:].mT @ dw, self.derivative(w, 3))
-        return out
-
-
-class LinearMap(ClosedFormMap):
+class LinearMap(SmoothMap):
     """P(w) = B w."""
 
     def __init__(self, matrix: Array) -> None:
         self.matrix, self.formula = matrix, _Polynomial(matrix)
 
-    def derivative(self, w: Array, order: int) -> Array:
-        if order == 0:
-            return w @ self.matrix.T
-        constant = self.matrix if order == 1 else np.zeros(())
-        return np.broadcast_to(constant, (len(w), len(self.matrix), *[w.shape[1]] * order))
+    def __call__(self, w: Array) -> Array:
+        return w @ self.matrix.T
+
+    def jacobian(self, w: Array) -> Array:
+        return np.broadcast_to(self.matrix, (len(w), *self.matrix.shape))
+
+    def jacobian_slope(self, w: Array, dw: Array) -> Array:
+        return np.zeros((*dw.shape[:2], *self.matrix.shape))
+
+    def second(self, w: Array, dw: Array, g: Array) -> Array:
+        return np.zeros((*g.shape[:2], w.shape[1], w.shape[1]))
 
 
 class QuadraticMap(SmoothMap):

@@ -13,7 +13,7 @@ class SphereMetric(Metric):
         return dot(a, b)
 
     def covariant(self, direction: Traced, vector: Traced, derivative: Traced) -> Traced:
-        return derivative + self.inner(direction, vector) * self.value
+        return derivative + dot(direction, vector) * self.value
 
 
 class MinkowskiMetric(Metric):

@@ -10,21 +10,43 @@ from geomstats.geometry.manifold import Manifold as GeomstatsManifold
 from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
 from geomstats.geometry.spd_matrices import SPDMatrices
 
-from gfe_geom.geometry import euclidean, projective, rotation_vectors, rotations, spd, spheres
+from gfe_geom.geometry import (
+    euclidean,
+    hyperbolic,
+    isometries,
+    orientations,
+    own_isometry,
+    products,
+    projective,
+    rotation_vectors,
+    rotations,
+    spd,
+    spheres,
+)
 from gfe_geom.geometry.base import EPSILON, OFF_MANIFOLD, Geometry, has_metric
 from gfe_geom.geometry.generic import GenericGeometry
+from gfe_geom.geometry.products import consecutive
 from gfe_geom.geometry.snapshot import restore_factors, same, snapshot, unscaled
 from gfe_geom.runtime.aliases import Array, Manifold
 
 KERNELS = (euclidean, spheres, projective, rotations, rotation_vectors, spd)
+DERIVED = (own_isometry, products, hyperbolic, orientations, isometries)
+
+
+def compiled_geometry(manifold: Manifold) -> Geometry | None:
+    """That of a kernel, or one that is derived from those of other manifolds."""
+    for module in DERIVED:
+        if (geometry := module.match(manifold, compiled_geometry)) is not None:
+            return geometry
+    for module in KERNELS:
+        if (geometry := module.match(manifold)) is not None:
+            return geometry
+    return None
 
 
 def geometry_of(manifold: Manifold) -> Geometry:
     """A compiled geometry where the manifold and its metric have one, and else the generic one."""
-    for module in KERNELS:
-        if (geometry := module.match(manifold)) is not None:
-            return geometry
-    return GenericGeometry(manifold)
+    return compiled_geometry(manifold) or GenericGeometry(manifold)
 
 
 class Target:
@@ -162,12 +184,6 @@ def _advice(manifold: Manifold, outside: Array, count: int) -> str:
     )
 
 
-def consecutive(lengths: Sequence[int]) -> list[slice]:
-    """Slices of these lengths, one after the other."""
-    ends = np.cumsum(lengths, dtype=int)
-    return [slice(int(end - length), int(end)) for end, length in zip(ends, lengths, strict=True)]
-
-
 def alike(a: Manifold, b: Manifold) -> bool:
     """Whether two manifolds and their metrics are of one kind, size and scale."""
     pairs = (a, b), (unscaled(a.metric), unscaled(b.metric))
@@ -175,6 +191,7 @@ def alike(a: Manifold, b: Manifold) -> bool:
         all(isinstance(x, type(y)) or isinstance(y, type(x)) for x, y in pairs)
         and (a.shape, a.dim) == (b.shape, b.dim)
         and getattr(a.metric, "scale", 1) == getattr(b.metric, "scale", 1)
+        and getattr(a, "group", None) == getattr(b, "group", None)
         and all(map(alike, getattr(a, "factors", ()), getattr(b, "factors", ())))
     )
 
@@ -183,6 +200,8 @@ def describe(manifold: Manifold) -> str:
     """A short name, such as ``Hypersphere(2)``."""
     if isinstance(manifold, ProductManifold):
         return " × ".join(map(describe, manifold.factors))
+    if isinstance(manifold, orientations.Orientations):
+        return f"Orientations({manifold.group!r})"
     sizes = [getattr(manifold, name) for name in ("n", "p") if hasattr(manifold, name)]
     if not sizes and math.isinf(manifold.dim):
         sizes = list(manifold.shape)

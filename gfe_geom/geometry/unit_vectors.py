@@ -34,6 +34,7 @@ class UnitVectorGeometry(Geometry):
     scale = 1.0
     projective = False
     conformal = True
+    projects = True
     embedding: SmoothMap | None = None
 
     def __init__(self, manifold: Manifold) -> None:
@@ -86,14 +87,14 @@ class UnitVectorTangents(Tangents):
         frames = np.einsum("ka,kj->kaj", self.lifted[:, 1:], self._mirror)
         frames += np.eye(geometry.dim + 1)[1:]
         if geometry.embedding is None:
-            return frames
+            return frames / geometry.scale**0.5
         return frames @ geometry.embedding.jacobian(self.lifted).mT / geometry.scale**0.5
 
     @cached_property
     def coframes(self) -> Array:
         geometry = self.geometry
         if geometry.embedding is None:
-            return self.frames * (geometry.kappa * geometry.signs)
+            return self.frames * (geometry.scale * geometry.kappa * geometry.signs)
         if geometry.conformal:
             return self.frames / (self.frames[:1, 0] ** 2).sum()
         return left_inverse(self.frames)

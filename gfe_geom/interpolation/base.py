@@ -120,6 +120,11 @@ class Jet(ABC):
     tests: Any
 
     @property
+    def raw(self) -> "Jet":
+        """The same field in the coordinates of a model manifold, in which forms differentiate."""
+        return self
+
+    @property
     def chart(self) -> Chart | None:
         """The chart as a formula, if there is one. Without it, forms run on autograd."""
         return None

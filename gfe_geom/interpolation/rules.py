@@ -2,14 +2,18 @@
 
 from gfe_geom.geometry.base import Geometry
 from gfe_geom.geometry.euclidean import FlatGeometry
+from gfe_geom.geometry.isometric import IsometricGeometry
+from gfe_geom.geometry.products import ProductGeometry
 from gfe_geom.geometry.target import describe
 from gfe_geom.geometry.two_point import TwoPointGeometry
 from gfe_geom.geometry.unit_vectors import UnitVectorGeometry
 from gfe_geom.interpolation import projections
 from gfe_geom.interpolation.base import Rule
 from gfe_geom.interpolation.geodesic import GeodesicRule
+from gfe_geom.interpolation.isometric import IsometricRule
 from gfe_geom.interpolation.lagrange import LagrangeRule
 from gfe_geom.interpolation.nonconforming import NonconformingRule
+from gfe_geom.interpolation.products import ProductRule
 from gfe_geom.interpolation.projection import Projection, ProjectionRule
 from gfe_geom.interpolation.unit_vectors import UnitVectorRule
 
@@ -20,6 +24,11 @@ Interpolation = str | Projection
 def rule_for(geometry: Geometry, interpolation: Interpolation) -> Rule:
     """The fastest rule that does what `interpolation` names."""
     manifold = geometry.manifold
+    if geometry.has_symmetry and interpolation not in ("geodesic", "projection"):
+        raise ValueError(
+            f"{describe(manifold)} takes only interpolation='geodesic' or 'projection'. Other "
+            "rules would add up matrices that need not be each other's nearest representatives."
+        )
     if callable(interpolation):
         return ProjectionRule(geometry, interpolation)
     if not isinstance(interpolation, str) or interpolation not in NAMES:
@@ -39,6 +48,11 @@ def rule_for(geometry: Geometry, interpolation: Interpolation) -> Rule:
         return ProjectionRule(geometry, projections.gram_schmidt)
     if isinstance(geometry, UnitVectorGeometry):
         return UnitVectorRule(geometry, geodesic=interpolation == "geodesic")
+    if interpolation == "geodesic" or geometry.projects:
+        if isinstance(geometry, ProductGeometry):
+            return ProductRule(geometry, [rule_for(part, interpolation) for part in geometry.parts])
+        if isinstance(geometry, IsometricGeometry):
+            return IsometricRule(geometry, rule_for(geometry.model, interpolation))
     if interpolation == "geodesic":
         assert isinstance(geometry, TwoPointGeometry)
         return GeodesicRule(geometry)

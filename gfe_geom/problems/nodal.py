@@ -43,7 +43,8 @@ class NodalValues(Unknowns):
         dim = self.space.target.dim
         lengths, magnitudes, curved = np.empty(dim), np.empty(dim), np.empty(dim, bool)
         for block, tangents in zip(self.blocks, point.tangents, strict=True):
-            length = magnitude = np.median(tangents.lengths)
+            length = np.median(tangents.lengths)
+            magnitude = max(length, tangents.magnitude)
             if tangents.straight:
                 unit = np.abs(tangents.frames[0]).max()
                 magnitude = np.abs(tangents.points).max() / unit

@@ -90,7 +90,8 @@ def _lift(manifold: Manifold, points: Array) -> Spins | None:
         if describe(manifold) == f"SpecialOrthogonal({n})":
             kind = "matrix" if points.ndim == 3 else "vector"
             standard: Any = geometry_of(SpecialOrthogonal(n, point_type=kind))
-            return Spins(standard.lift(standard.pack(points)), n - 2.0)
+            at = standard.at(standard.pack(points))
+            return Spins(getattr(at, "model", at).lifted, n - 2.0)
     return None
 
 

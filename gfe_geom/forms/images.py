@@ -1,0 +1,54 @@
+"""A field that is differentiated in raw coordinates, as a form sees it: in the user's own."""
+
+import autograd.numpy as anp
+
+from gfe_geom.forms.fields import Leaf
+from gfe_geom.geometry.base import Geometry
+from gfe_geom.geometry.derived import Germ, image_of
+from gfe_geom.runtime.aliases import Traced
+from gfe_geom.runtime.lazy import cached_property
+
+
+class ImageLeaf(Leaf):
+    """Each array is mapped when it is first asked for."""
+
+    def __init__(self, geometry: Geometry, raw: Leaf, along: Leaf | None) -> None:
+        self.geometry, self.derivatives, self.along = geometry, raw.derivatives, along
+        self._raw = raw
+
+    @property
+    def raw(self) -> Leaf:
+        return self._raw
+
+    @cached_property
+    def germ(self) -> Germ:
+        """The map at u."""
+        if isinstance(self.along, ImageLeaf):
+            return self.along.germ
+        return image_of(self.geometry, self.raw.part("value"))
+
+    def _shaped(self, packed: Traced, is_gradient: bool = False) -> Traced:
+        return anp.reshape(packed, (*self.geometry.shape, *packed.shape[2 - is_gradient :]))
+
+    @cached_property
+    def value(self) -> Traced:
+        return self._shaped(self.germ(self.raw.part("value")) if self.along else self.germ())
+
+    @cached_property
+    def grad(self) -> Traced:
+        packed = self.germ(self.raw.part("grad"))
+        if self.along is not None:
+            packed = packed + self.germ(self.along.raw.part("grad"), self.raw.part("value"))
+        return self._shaped(packed, True)
+
+    @cached_property
+    def dot(self) -> Traced:
+        return None if self.raw.dot is None else self._shaped(self.germ(self.raw.part("dot")))
+
+    def covariant_grad(self) -> Traced:
+        return self._shaped(self.germ(self.raw.part("covariant_grad")), True)
+
+
+def in_own_coordinates(geometry: Geometry, leaf: Leaf, along: Leaf | None = None) -> Leaf:
+    """`leaf` on the user's `geometry`. For a test function, `along` is the result for u."""
+    return leaf if leaf.geometry is geometry else ImageLeaf(geometry, leaf, along)

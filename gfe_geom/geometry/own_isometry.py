@@ -1,0 +1,114 @@
+"""A user's isometry, written for autograd: its trace, and its check against the user's metric."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import autograd.numpy as anp
+import numpy as np
+
+from gfe_geom.compiler.lowering import lower
+from gfe_geom.compiler.pointwise import Untraceable
+from gfe_geom.compiler.trace import trace
+from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry
+from gfe_geom.geometry.derived import Find
+from gfe_geom.geometry.generic import GenericGeometry
+from gfe_geom.geometry.isometric import IsometricGeometry, Isometry, Map
+from gfe_geom.runtime.aliases import Array, Manifold, Traced
+
+ATTRIBUTE = "_gfe_isometry"  # of the metric, so that another metric does not inherit it
+_SAMPLES = 23  # a length that no axis of a point is likely to have
+
+
+class Given(NamedTuple):
+    """What the user has declared."""
+
+    model: Geometry
+    from_model: Map
+    to_model: Map
+
+
+def traced_map(
+    name: str, function: Callable[[Traced], Traced], points: Array, shape: tuple[int, ...]
+) -> Map:
+    """The formula of a function from `points`, ``(k, ...)``, to ``(k, *shape)``."""
+    points = np.resize(points, (_SAMPLES, *points.shape[1:]))
+    if (found := np.shape(function(points))) != (_SAMPLES, *shape):
+        raise ValueError(
+            f"{name} returned the shape {found} for {points.shape}. It must map each point by "
+            f"itself, with the points first, and so return {(_SAMPLES, *shape)}."
+        )
+
+    def component(k: int, inputs: list[Traced]) -> Traced:
+        image = function(anp.reshape(anp.transpose(inputs[0][:, 0]), points.shape))
+        return anp.reshape(image, (_SAMPLES, -1))[None, :, k]
+
+    lanes, parts = points.reshape(_SAMPLES, -1).T[:, None], []
+    try:
+        for k in range(math.prod(shape)):
+            record = trace(partial(component, k), [lanes], (1, _SAMPLES))
+            formula = lower(record.graph)
+            if record.looked or formula.varying:
+                raise Untraceable("a comparison, or another look at the numbers")
+            parts.append((formula.listing, formula.parameters(record.constants)))
+    except Exception as error:
+        raise TypeError(
+            f"{name} cannot be compiled ({error}). Write it as one formula in autograd.numpy, "
+            "without assigning to the entries of an array."
+        ) from error
+    return Map(lambda x: [listing([*x, *numbers])[0] for listing, numbers in parts], len(lanes))
+
+
+class OwnGeometry(IsometricGeometry):
+    """The claim is checked at a sample of all points that come in."""
+
+    def __init__(self, manifold: Manifold, given: Given) -> None:
+        self.generic = GenericGeometry(manifold)
+        isometry = Isometry(given.from_model, given.to_model, self._belongs, is_onto=False)
+        super().__init__(manifold, given.model, isometry)
+
+    def _belongs(self, points: Array) -> Array:
+        return self.generic.contains(points)
+
+    def contains(self, points: Array) -> Array:
+        inside = super().contains(points)
+        if inside.any():
+            self.verify(points[inside][:: -(-inside.sum() // _SAMPLES)])
+        return inside
+
+    def verify(self, points: Array) -> None:
+        """Raise unless the maps are inverse to each other and keep the metric at these points."""
+
+        def require(holds: Array, fault: Callable[[int], str]) -> None:
+            if not holds.all():
+                k = int(holds.argmin())
+                shown = " ".join(np.array2string(self.unpack(points)[k], precision=7).split())
+                raise ValueError(f"The maps are no isometry: at {shown}, {fault(k)}.")
+
+        with np.errstate(all="ignore"):
+            at = self.at(points)
+            require(self.model.contains(at.model.points), lambda k: "to_model misses the model")
+            back = self.isometry.from_model(at.model.points.T, None)().T
+            size = np.abs(points).max(axis=1) + np.abs(at.frames).max(axis=(1, 2))
+            require(
+                np.abs(back - points).max(axis=1) <= 10 * OFF_MANIFOLD * size,
+                lambda k: "from_model does not invert to_model",
+            )
+            frames, unit = at.frames, np.eye(self.dim)
+            gram = self.generic.calls.inner(
+                points[:, None, None], frames[:, None], frames[:, :, None]
+            )
+        require(
+            np.abs(gram - unit).max(axis=(1, 2)) < 10 * OFF_MANIFOLD,
+            lambda k: (
+                "the manifold's metric is between {:.6g} and {:.6g} times the model's. If that is "
+                "one number everywhere, pass it as scale="
+            ).format(*np.linalg.eigvalsh(np.nan_to_num(gram[k]))[[0, -1]]),
+        )
+
+
+def match(manifold: Manifold, find: Find) -> Geometry | None:
+    """The geometry of `manifold`, if its user has declared an isometry."""
+    given = getattr(getattr(manifold, "metric", None), ATTRIBUTE, None)
+    return None if given is None else OwnGeometry(manifold, given)
