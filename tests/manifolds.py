@@ -53,7 +53,11 @@ def scaled(manifold, factor):
 
 def disguised(manifold):
     """The same manifold with a subclass of its metric, which no kernel may take."""
-    return manifold.equip_with_metric(type("Disguised", (type(manifold.metric),), {}))
+    kind, metric = type("Disguised", (type(manifold.metric),), {}), manifold.metric
+    if isinstance(metric, ScalarProductMetric):
+        manifold.metric = metric.underlying_metric
+        return manifold.equip_with_metric(kind, scale=metric.scale)
+    return manifold.equip_with_metric(kind)
 
 
 def sheared(**changes):

@@ -71,7 +71,8 @@ def _decode(item: Any) -> Any:
 
 def _constructor(recipe: Record, table: dict[str, Entry]) -> partial[Any]:
     kind = _look_up(recipe, table).kind
-    return partial(kind, **{key: _decode(value) for key, value in recipe["parameters"].items()})
+    given = recipe["parameters"].items()
+    return partial(kind, **{key: item if key == "group" else _decode(item) for key, item in given})
 
 
 def build(recipe: Record) -> Manifold:

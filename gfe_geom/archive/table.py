@@ -41,6 +41,8 @@ from geomstats.geometry import (
 from geomstats.geometry import full_rank_correlation_matrices as correlation
 from geomstats.geometry import positive_lower_triangular_matrices as cholesky
 
+from gfe_geom.geometry import orientations
+
 
 class Entry(NamedTuple):
     """A class, and for each parameter of its constructor the attribute that remembers it."""
@@ -82,6 +84,7 @@ MANIFOLDS = {
     "Matrices": _entry(matrices.Matrices, "m n"),
     "NFoldManifold": _entry(nfold_manifold.NFoldManifold, "base_manifold n_copies", 1),
     "OpenHemisphere": _entry(open_hemisphere.OpenHemisphere, "dim", 1),
+    "Orientations": _entry(orientations.Orientations, "group"),
     "PoincareBall": _entry(poincare_ball.PoincareBall, "dim", 1),
     "PoincareHalfSpace": _entry(poincare_half_space.PoincareHalfSpace, "dim", 1),
     "PoincarePolydisk": _entry(poincare_polydisk.PoincarePolydisk, "n_disks", 1),
@@ -156,6 +159,7 @@ METRICS = {
         "gamma=image_space.metric.gamma",
     ),
     "OpenHemispherePullback": _entry(open_hemisphere.OpenHemispherePullbackMetric),
+    "Orientation": _entry(orientations.OrientationMetric),
     "PoincareBall": _entry(poincare_ball.PoincareBallMetric),
     "PoincareHalfSpace": _entry(poincare_half_space.PoincareHalfSpaceMetric),
     "PoincarePolydisk": _entry(poincare_polydisk.PoincarePolydiskMetric),

@@ -25,7 +25,7 @@ def with_isometry(
 
     Functions and densities keep the manifold's own coordinates. The maps are checked against its
     ``inner_product``, here at random points and later at a sample of each function's values. Its
-    ``exp`` and ``log`` are no longer called.
+    ``log`` serves only to find cells that lie across a seam of the maps, which are refused.
 
     Parameters
     ----------

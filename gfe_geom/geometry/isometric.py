@@ -68,6 +68,8 @@ class Isometry:
         Whether each point of the model stands for one of the manifold.
     is_affine : bool
         Whether the maps are.
+    has_seams : bool
+        Whether `to_model` may jump, so that the `Tangents` must check each cell.
     projects : bool
         Whether the model's projection gives that of the manifold.
     """
@@ -78,6 +80,7 @@ class Isometry:
     check_cells: Callable[[Array], None] | None = None
     is_onto: bool = True
     is_affine: bool = False
+    has_seams: bool = False
     projects: bool = False
 
     @property
@@ -113,6 +116,15 @@ class IsometricTangents(Tangents):
         return self.model.coframes @ _rows(self._inverse(np.eye(self.geometry.size)[..., None])).mT
 
     @cached_property
+    def accelerations(self) -> Array:
+        model = self.model
+        germ = self.geometry.isometry.from_model(
+            model.points.T[:, None, None], self._centres[:, None]
+        )
+        frames, inner = model.frames.T, np.moveaxis(model.accelerations, 0, -1)
+        return np.moveaxis(germ(frames[:, None], frames[:, :, None]) + germ(inner), -1, 0)
+
+    @cached_property
     def lengths(self) -> Array:
         return self.model.lengths
 
@@ -136,7 +148,7 @@ class IsometricTangents(Tangents):
     def exp(self, steps: Array) -> Array:
         ends = _rows(self._mapped(self.model.exp(steps))()[:, 0])
         if not self.geometry.isometry.is_onto:
-            ends[~self.geometry.contains(ends)] = np.nan
+            ends[~self.geometry.holds(ends)] = np.nan
         return ends
 
     def log(self, targets: Array) -> Array:
@@ -175,6 +187,10 @@ class IsometricGeometry(DerivedGeometry):
         self._end = raw_of(model).size
 
     def contains(self, points: Array) -> Array:
+        return self.holds(points)
+
+    def holds(self, points: Array) -> Array:
+        """`contains`, for points that the package has computed."""
         isometry, x = self.isometry, points.T
         with np.errstate(all="ignore"):
             lifted = isometry.to_model(x, x)()

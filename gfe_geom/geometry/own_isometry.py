@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -11,11 +12,13 @@ import numpy as np
 from gfe_geom.compiler.lowering import lower
 from gfe_geom.compiler.pointwise import Untraceable
 from gfe_geom.compiler.trace import trace
+from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry
 from gfe_geom.geometry.derived import Find
 from gfe_geom.geometry.generic import GenericGeometry
-from gfe_geom.geometry.isometric import IsometricGeometry, Isometry, Map
+from gfe_geom.geometry.isometric import IsometricGeometry, IsometricTangents, Isometry, Map
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
+from gfe_geom.runtime.threads import tracing
 
 ATTRIBUTE = "_gfe_isometry"  # of the metric, so that another metric does not inherit it
 _SAMPLES = 23  # a length that no axis of a point is likely to have
@@ -60,19 +63,52 @@ def traced_map(
     return Map(lambda x: [listing([*x, *numbers])[0] for listing, numbers in parts], len(lanes))
 
 
+class OwnTangents(IsometricTangents):
+    geometry: "OwnGeometry"
+
+    def check_cells(self, cells: Array) -> None:
+        """Where a map jumps, the two values that lie farthest apart in the model have a shortcut."""
+        lifted, calls = self.model.points, self.geometry.generic.calls
+        gaps = np.square(lifted[cells] - lifted[cells[:, :1]]).sum(axis=2)
+        row, node = np.unravel_index(gaps.argmax(), gaps.shape)
+        a, b = self.points[cells[row, [0, node]], None]
+        detour = np.linalg.norm(self.geometry.at(a).log(b)) - OFF_MANIFOLD * self.lengths[0]
+
+        def is_shorter(vector: Array, share: float) -> bool:
+            return bool(np.sqrt(calls.inner(a, vector, vector)) < share * detour)
+
+        shortcut = False
+        with tracing, np.errstate(all="ignore"), suppress(PointError, ValueError, TypeError):
+            # The log may be slow, coarse or missing, so the chord is asked first.
+            shortcut = is_shorter(calls.to_tangent(a, b - a), 0.9) and is_shorter(
+                calls.log(a, b), 0.99
+            )
+        if shortcut:
+            raise PointError(
+                int(row),
+                "they lie on two sides of a seam of to_model, across which it is no isometry",
+            )
+
+
 class OwnGeometry(IsometricGeometry):
     """The claim is checked at a sample of all points that come in."""
 
     def __init__(self, manifold: Manifold, given: Given) -> None:
         self.generic = GenericGeometry(manifold)
-        isometry = Isometry(given.from_model, given.to_model, self._belongs, is_onto=False)
+        isometry = Isometry(
+            given.from_model, given.to_model, self._belongs, is_onto=False, has_seams=True
+        )
         super().__init__(manifold, given.model, isometry)
 
     def _belongs(self, points: Array) -> Array:
-        return self.generic.contains(points)
+        with tracing:  # the user's code may not be safe to call from two threads
+            return self.generic.contains(points)
+
+    def at(self, points: Array) -> OwnTangents:
+        return OwnTangents(self, points)
 
     def contains(self, points: Array) -> Array:
-        inside = super().contains(points)
+        inside = self.holds(points)
         if inside.any():
             self.verify(points[inside][:: -(-inside.sum() // _SAMPLES)])
         return inside

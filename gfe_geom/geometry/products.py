@@ -62,6 +62,14 @@ class ProductTangents(Tangents):
         return self._diagonal("coframes", 1)
 
     @cached_property
+    def accelerations(self) -> Array:
+        whole = np.zeros((len(self.points), self.geometry.size, *[self.geometry.dim] * 2))
+        for part, root, steps, own in self._each:
+            if not part.straight:
+                whole[:, own, steps, steps] = part.accelerations / root**2
+        return whole
+
+    @cached_property
     def lengths(self) -> Array:
         curved = [each for each in self._each if not each[0].straight] or self._each
         return np.min([root * part.lengths for part, root, _, _ in curved], axis=0)

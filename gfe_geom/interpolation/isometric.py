@@ -17,6 +17,7 @@ from gfe_geom.interpolation.base import (
     Rule,
     Second,
     Shapes,
+    check_cells,
     gather,
     refuse,
     to_points,
@@ -93,7 +94,9 @@ class IsometricRule(Rule):
         self.model, self.batch = model, model.batch
 
     def __call__(self, nodal: Tangents, shapes: Shapes, need: Need) -> Jet:
-        """The model checks the cells."""
+        """The model checks the cells, for all but seams."""
+        if self.geometry.isometry.has_seams:
+            check_cells(nodal, shapes)
         return self.interpolate(nodal, shapes, need)
 
     def interpolate(self, nodal: Tangents, shapes: Shapes, need: Need) -> Jet:
@@ -103,7 +106,7 @@ class IsometricRule(Rule):
         else:
             jet = ImageJet(geometry, self.model(nodal.model, shapes, need).raw)
         if not geometry.isometry.is_onto and shapes.values.min() < -1e-12:
-            inside = geometry.contains(to_points(jet.field[:, 0]))
+            inside = geometry.holds(to_points(jet.field[:, 0]))
             refuse(~inside, "their weighted mean, with some weights negative, leaves the manifold")
         return jet
 

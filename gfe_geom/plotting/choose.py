@@ -9,6 +9,7 @@ from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.poincare_half_space import PoincareHalfSpace
 from geomstats.geometry.spd_matrices import SPDMatrices
 
+from gfe_geom.geometry.orientations import Orientations
 from gfe_geom.geometry.target import Target, describe
 from gfe_geom.plotting.arrows import Arrows, CircleArrows, SphereArrows
 from gfe_geom.plotting.bodies import Rod, Shell
@@ -16,7 +17,7 @@ from gfe_geom.plotting.cell import CellOnSphere
 from gfe_geom.plotting.directors import Directors, PlanarDirectors
 from gfe_geom.plotting.disk import Disk
 from gfe_geom.plotting.ellipses import Ellipses
-from gfe_geom.plotting.frames import Frames
+from gfe_geom.plotting.frames import CrystalFrames, Frames
 from gfe_geom.plotting.graphs import Graphs
 from gfe_geom.plotting.scalars import Magnitudes, PrincipalComponent, Scalars
 from gfe_geom.plotting.sites import Source
@@ -54,6 +55,8 @@ def _own_view(target: Target, d: int) -> type[View] | None:
         return {2: PlanarDirectors, 3: Directors}.get(manifold.n)
     if _is_group(manifold, "SpecialOrthogonal", 2, 3):
         return Frames
+    if isinstance(manifold, Orientations):
+        return CrystalFrames
     if isinstance(manifold, SPDMatrices) and manifold.n in (2, 3):
         return Ellipses
     if isinstance(manifold, Hyperboloid | PoincareBall | PoincareHalfSpace):

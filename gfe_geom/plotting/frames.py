@@ -53,3 +53,23 @@ class Frames(FieldView):
         lines = np.stack([tails, tails + directors], axis=1)
         width = float(np.clip(26 * self.spacing / self.domain.extent.max(), 0.5, 2.2))
         return [canvas.lines(lines, np.tile(DIRECTORS[:n], (count, 1)), width, zorder=2)]
+
+
+class CrystalFrames(Frames):
+    """The frame of each orientation's representative with the least angle."""
+
+    label = "least angle of rotation"
+
+    def __init__(self, source: Source, glyphs: int | None) -> None:
+        super().__init__(source, glyphs)
+        self.regularize = source.manifold.regularize
+        samples = Rotation.random(4000, np.random.default_rng(0)).as_matrix()
+        degrees = 15 * np.ceil(np.degrees(self.colour(samples).max()) / 15)
+        self.limits = (0, np.radians(degrees))
+        self.ticks = {np.radians(each): f"{each:.0f}°" for each in np.linspace(0, degrees, 4)}
+
+    def colour(self, values: Array) -> Array:
+        return super().colour(self.regularize(values))
+
+    def glyphs(self, canvas: Canvas, x: Array, values: Array, colours: Any) -> list[Any]:
+        return super().glyphs(canvas, x, self.regularize(values), colours)

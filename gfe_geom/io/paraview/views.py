@@ -12,6 +12,7 @@ from geomstats.geometry.special_orthogonal import (
 from geomstats.geometry.stiefel import Stiefel
 from scipy.spatial.transform import Rotation
 
+from gfe_geom.geometry.orientations import Orientations
 from gfe_geom.geometry.target import Target
 from gfe_geom.runtime.aliases import Array, Manifold
 
@@ -54,9 +55,16 @@ def views(name: str, manifold: Manifold, values: Array, tangent: bool) -> Named:
 
     Tangent vectors get the views that are linear in the value.
     """
+    if isinstance(manifold, Orientations):
+        if tangent:
+            raise ValueError(
+                f"{name!r} is a test function on Orientations, whose vectors depend on each cell's "
+                "representatives. Write a nodal array of their lengths instead."
+            )
+        values = manifold.regularize(values)
     yield from components(name, values)
     frames = None
-    if isinstance(manifold, _SpecialOrthogonalMatrices | Stiefel):
+    if isinstance(manifold, _SpecialOrthogonalMatrices | Stiefel | Orientations):
         frames = values
     elif isinstance(manifold, _SpecialEuclideanMatrices):
         frames = values[:, :-1, :-1]
