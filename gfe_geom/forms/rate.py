@@ -50,7 +50,7 @@ class Rate:
                 ahead.tangents[index],
                 np.eye(factor.geometry.dim),
             )
-            there.follow(here)
+            there.share_centres(here)
             if here.straight:
                 matrices.append((1 + _EPSILON) * here.frames @ there.coframes.mT)
                 continue

@@ -51,7 +51,7 @@ class Tangents(ABC):
         """The rounding of the points' coordinates amounts to steps of ε times this, if known."""
         return 0.0
 
-    def follow(self, other: "Tangents") -> None:  # noqa: B027
+    def share_centres(self, other: "Tangents") -> None:  # noqa: B027
         """Let each cell use the coordinates that it has for `other`, whose points lie nearby."""
 
     @property

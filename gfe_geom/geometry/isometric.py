@@ -33,6 +33,10 @@ class Map:
             lambda x, *rest: self.formula(x, *(call("frozen", c) for c in rest)), self.sizes
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Code holds in one process only."""
+        return {key: item for key, item in vars(self).items() if key != "code"}
+
     def arguments(self, x: Traced, centre: Traced) -> tuple[Traced, ...]:
         """Those of the `code`."""
         return (x, centre)[: len(self.sizes)]
@@ -101,6 +105,9 @@ class IsometricTangents(Tangents):
         self._centres = _rows(points)[:, None]
         self._inverse = geometry.isometry.to_model(self._centres, self._centres)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.geometry, self.points)
+
     @cached_property
     def model(self) -> Tangents:
         return self.geometry.model.at(_rows(self._inverse()[:, 0]))
@@ -136,10 +143,10 @@ class IsometricTangents(Tangents):
     def straight(self) -> bool:
         return self.geometry.isometry.is_affine and self.model.straight
 
-    def follow(self, other: Tangents) -> None:
+    def share_centres(self, other: Tangents) -> None:
         assert isinstance(other, IsometricTangents)
         self.centres = other.centres
-        self.model.follow(other.model)
+        self.model.share_centres(other.model)
 
     def check_cells(self, cells: Array) -> None:
         if not self.geometry.isometry.is_centred:

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
 
+from gfe_geom.compiler.listing import Listing
 from gfe_geom.compiler.lowering import lower
 from gfe_geom.compiler.pointwise import Untraceable
 from gfe_geom.compiler.trace import trace
@@ -30,6 +31,10 @@ class Given(NamedTuple):
     model: Geometry
     from_model: Map
     to_model: Map
+
+
+def _components(parts: list[tuple[Listing, Array]], x: Array) -> list[Any]:
+    return [listing([*x, *numbers])[0] for listing, numbers in parts]
 
 
 def traced_map(
@@ -60,14 +65,14 @@ def traced_map(
             f"{name} cannot be compiled ({error}). Write it as one formula in autograd.numpy, "
             "without assigning to the entries of an array."
         ) from error
-    return Map(lambda x: [listing([*x, *numbers])[0] for listing, numbers in parts], len(lanes))
+    return Map(partial(_components, parts), len(lanes))
 
 
 class OwnTangents(IsometricTangents):
     geometry: "OwnGeometry"
 
     def check_cells(self, cells: Array) -> None:
-        """Where a map jumps, the two values that lie farthest apart in the model have a shortcut."""
+        """Where a map jumps, the values that lie farthest apart in the model have a shortcut."""
         lifted, calls = self.model.points, self.geometry.generic.calls
         gaps = np.square(lifted[cells] - lifted[cells[:, :1]]).sum(axis=2)
         row, node = np.unravel_index(gaps.argmax(), gaps.shape)

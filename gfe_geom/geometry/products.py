@@ -85,10 +85,10 @@ class ProductTangents(Tangents):
     def straight(self) -> bool:
         return all(part.straight for part in self.parts)
 
-    def follow(self, other: Tangents) -> None:
+    def share_centres(self, other: Tangents) -> None:
         assert isinstance(other, ProductTangents)
         for part, nearby in zip(self.parts, other.parts, strict=True):
-            part.follow(nearby)
+            part.share_centres(nearby)
 
     def check_cells(self, cells: Array) -> None:
         for part in self.parts:

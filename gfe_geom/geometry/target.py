@@ -1,5 +1,6 @@
 """From the user's manifold to the geometry of each of its factors."""
 
+import copyreg
 import math
 from collections.abc import Callable, Sequence
 
@@ -25,6 +26,7 @@ from gfe_geom.geometry import (
 )
 from gfe_geom.geometry.base import EPSILON, OFF_MANIFOLD, Geometry, has_metric
 from gfe_geom.geometry.generic import GenericGeometry
+from gfe_geom.geometry.isometric import IsometricGeometry
 from gfe_geom.geometry.products import consecutive
 from gfe_geom.geometry.snapshot import restore_factors, same, snapshot, unscaled
 from gfe_geom.runtime.aliases import Array, Manifold
@@ -47,6 +49,10 @@ def compiled_geometry(manifold: Manifold) -> Geometry | None:
 def geometry_of(manifold: Manifold) -> Geometry:
     """A compiled geometry where the manifold and its metric have one, and else the generic one."""
     return compiled_geometry(manifold) or GenericGeometry(manifold)
+
+
+for _kind in (IsometricGeometry, own_isometry.OwnGeometry):  # their formulas cannot be pickled
+    copyreg.pickle(_kind, lambda geometry: (geometry_of, (geometry.manifold,)))
 
 
 class Target:
