@@ -37,7 +37,7 @@ def by_default():
     arguments = {"n": 3, "m": 2, "p": 2, "k": 2, "dim": 2, "n_disks": 2}
     arguments |= {"k_landmarks": 3, "ambient_dim": 2, "n_copies": 2, "factors": [Euclidean(1)] * 2}
     arguments |= {"base_manifold": Hypersphere(2), "ambient_manifold": Euclidean(2)}
-    arguments |= {"domain": np.array([1.0, 2, 4])}
+    arguments |= {"domain": np.array([1.0, 2, 4]), "group": "D6"}
     for kind, parameters, _ in MANIFOLDS.values():
         yield kind(**{name: arguments[name] for name in parameters if name in arguments})
 
