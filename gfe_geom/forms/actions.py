@@ -6,7 +6,7 @@ vector is Tᵢ fᵢ. The Jacobian is T f′ Tᵀ, which is only applied, plus f�
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -193,7 +193,7 @@ def nonlocal_terms(terms: Sequence[Term]) -> list[NonlocalTerm]:
             continue
         for index, earlier in enumerate(found):
             if earlier.weight == term.weight and (both := earlier.joined(term)):
-                found[index] = replace(both, weight=term.weight)
+                found[index] = both
                 break
         else:
             found.append(term)

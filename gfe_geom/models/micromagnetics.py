@@ -1,18 +1,24 @@
 """Ferromagnets: the micromagnetic energy and the Landau–Lifshitz–Gilbert equation."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import autograd.numpy as anp
 import numpy as np
 from scipy.constants import mu_0, physical_constants
 
+from gfe_geom.forms.coefficients import evaluate
 from gfe_geom.forms.fields import Context, Field
-from gfe_geom.forms.form import Energy, Residual
-from gfe_geom.functions.classes import GFEFunction
-from gfe_geom.models._parameters import Parameter, direction, in_time, parameter
+from gfe_geom.forms.form import Energy, Residual, form_of, terms_of
+from gfe_geom.functions.classes import GFEFunction, state_of
+from gfe_geom.interpolation.base import Need
+from gfe_geom.models._parameters import Parameter, Range, direction, in_time, parameter
 from gfe_geom.models._vectors import cross, dimension, dot, is_unit_vector, require_dimension
-from gfe_geom.runtime.aliases import Traced
+from gfe_geom.models.stray.term import stray_energy
+from gfe_geom.runtime.aliases import Array, Traced
 
 _ELECTRON = mu_0 * physical_constants["electron gyromag. ratio"][0]
 
@@ -32,6 +38,25 @@ def _bulk(m: Field, w: Context) -> Traced:
     return sum(
         m[j - 1] * m.grad[j - 2, j] - m[j - 2] * m.grad[j - 1, j] for j in range(dimension(m))
     )
+
+
+def _require_film(m: Field, w: Context) -> None:
+    if dimension(m) == 1 or not (dimension(m) == 2 or hasattr(w, "normal")):
+        raise ValueError("thickness= makes a film of a mesh of two dimensions. Leave it out here.")
+
+
+# Each term of the density is a coefficient, times a function of m and w.
+_TERMS: dict[str, Callable[[Field, Context], Traced]] = {
+    "exchange": lambda m, w: anp.sum(m.grad**2, axis=(0, 1)),
+    "anisotropy": lambda m, w: 1 - dot(m.value, w.easy_axis) ** 2,
+    "interfacial_dmi": _interfacial,
+    "bulk_dmi": _bulk,
+}
+
+
+def _weighted(name: str, m: Field, w: Context) -> Traced:
+    _require_sphere(m)
+    return w[name] * _TERMS[name](m, w)
 
 
 def _gyration(m: Field, v: Field, w: Context, rate: Traced, friction: Traced) -> Traced:
@@ -56,17 +81,17 @@ class Micromagnetics(Energy):
 
         ∫ A ‖∇m‖² + K (1 − (m·e)²) − μ₀ Mₛ H·m + Dᵢ (m_z ∇·m − m·∇m_z) + D_b m·∇×m
 
-    **There is no stray field.** For a thin film in the xy-plane, subtracting μ₀Mₛ²/2 from an
-    anisotropy along z gives its local part.
+    With `stray_field` it gains −(μ₀/2) ∫ Mₛ m·H_d, for the field H_d of the magnet itself.
 
     On a mesh of one or two dimensions, m is constant along the other axes, and the energy is per
-    unit area or thickness. Each parameter is a constant, or a function of x with its components
-    first. Vectors have three components.
+    unit area or thickness, unless `thickness` is given. Each parameter is a constant, or a function
+    of x with its components first. Vectors have three components.
 
     Parameters
     ----------
     exchange : A, in J/m
     saturation_magnetization : Mₛ, in A/m
+        A function of x may be zero in places. The stray field takes its mean in each cell.
     anisotropy : K, in J/m³
         If it is negative, the plane normal to `easy_axis` is easy.
     easy_axis : vector
@@ -76,6 +101,11 @@ class Micromagnetics(Energy):
     interfacial_dmi, bulk_dmi : Dᵢ and D_b, in J/m²
     gyromagnetic_ratio : γ, in m/(A s)
         It includes μ₀. The default is that of the free electron, 2.2128e5.
+    stray_field : bool
+        Whether to include it, for a body or a flat film. In a sum of models on different
+        subdomains, each feels the field of the others.
+    thickness : number, in m, optional
+        It makes a film of a mesh of two dimensions, whose energies are in J.
     on : str, optional
         A named subdomain.
 
@@ -102,28 +132,37 @@ class Micromagnetics(Energy):
         interfacial_dmi: Parameter = 0.0,
         bulk_dmi: Parameter = 0.0,
         gyromagnetic_ratio: Parameter = _ELECTRON,
+        stray_field: bool = False,
+        thickness: float | None = None,
         on: str | None = None,
     ) -> None:
         field = in_time("applied_field", applied_field)
         self._region = on
-        saturation = parameter("saturation_magnetization", saturation_magnetization, "positive")
+        if not isinstance(stray_field, bool | np.bool_):
+            raise TypeError(f"stray_field must be True or False, not {stray_field!r}.")
+        if callable(thickness):
+            raise TypeError(
+                "thickness must be one number. Mesh a film that varies in it as a body."
+            )
+        if thickness is not None:
+            thickness = float(parameter("thickness", thickness, "positive"))
+        self._depth = thickness or 1.0
+        least: Range = "at least zero" if callable(saturation_magnetization) else "positive"
+        saturation = parameter("saturation_magnetization", saturation_magnetization, least)
         self._spin = {
             "saturation_magnetization": saturation,
             "gyromagnetic_ratio": parameter("gyromagnetic_ratio", gyromagnetic_ratio, "positive"),
         }
 
+        def zeeman(m: Field, w: Context) -> Traced:
+            return -dot(mu_0 * w.saturation_magnetization * field(w), m.value)
+
         def micromagnetics(m: Field, w: Context) -> Traced:
             _require_sphere(m)
-            density = w.exchange * anp.sum(m.grad**2, axis=(0, 1))
-            optional = (
-                (w.anisotropy, lambda: 1 - dot(m.value, w.easy_axis) ** 2),
-                (w.interfacial_dmi, lambda: _interfacial(m, w)),
-                (w.bulk_dmi, lambda: _bulk(m, w)),
-            )
-            for constant, term in optional:
-                if np.any(constant):
-                    density = density + constant * term()
-            return density - dot(mu_0 * w.saturation_magnetization * field(w), m.value)
+            if thickness:
+                _require_film(m, w)
+            present = (w[name] * term(m, w) for name, term in _TERMS.items() if np.any(w[name]))
+            return sum(present, zeeman(m, w))
 
         super().__init__(
             micromagnetics,
@@ -135,9 +174,42 @@ class Micromagnetics(Energy):
             interfacial_dmi=parameter("interfacial_dmi", interfacial_dmi),
             bulk_dmi=parameter("bulk_dmi", bulk_dmi),
         )
+        (whole,) = terms_of(self * self._depth)
+        densities = {name: partial(_weighted, name) for name in _TERMS} | {"zeeman": zeeman}
+        self._parts = {
+            name: form_of(Energy, [replace(whole, function=f, verified=WeakKeyDictionary())])
+            for name, f in densities.items()
+        }
+        self._terms = (whole,)
+        if stray_field:
+            self._parts["stray"] = stray_energy(saturation, thickness, on)
+            self._terms += terms_of(self._parts["stray"])
+
+    def energies(self, m: GFEFunction, *, t: float = 0.0) -> dict[str, float]:
+        """The terms of the energy at the time `t`, which add up to it.
+
+        They are ``"exchange"``, ``"anisotropy"``, ``"interfacial_dmi"``, ``"bulk_dmi"``,
+        ``"zeeman"`` and ``"stray"``. Those that the model lacks are zero.
+        """
+        found = {name: part.bind(t=t)(m) for name, part in self._parts.items()}
+        return found | {"stray": found.get("stray", 0.0)}
+
+    def mean(self, m: GFEFunction) -> Array:
+        """The mean of m over the magnet, ``(3,)``. Where Mₛ varies, it is ∫ Mₛ m / ∫ Mₛ."""
+        state, moment, total = state_of(m), np.zeros(3), 0.0
+        if state.space.target.shape != (3,) or state.space.target.children:
+            raise ValueError("Micromagnetics needs unit vectors. Use a space into Hypersphere(2).")
+        name = "saturation_magnetization"
+        for batch in state.space.quadrature(self._region):
+            weights = batch.dx * evaluate(name, self._terms[0].coefficients[name], batch)
+            values = state.fields(batch, Need.VALUE)[0][:, 0]
+            moment, total = moment + np.einsum("gal,gl->a", values, weights), total + weights.sum()
+        if not total:
+            raise ValueError(f"{name} is zero everywhere, so m has no mean.")
+        return moment / total
 
     def _torque(self, f: Callable[..., Traced], **coefficients: Any) -> Residual:
-        return Residual(f, on=self._region, **self._spin, **coefficients)
+        return self._depth * Residual(f, on=self._region, **self._spin, **coefficients)
 
     def landau_lifshitz_gilbert(self, *, damping: Parameter) -> Residual:
         """The residual, for `evolve`, of the equation with the damping α::
