@@ -28,7 +28,7 @@ from gfe_geom.plotting import animate, plot
 from gfe_geom.problems.continuation import continuation
 from gfe_geom.problems.eigenmodes import eigenmodes
 from gfe_geom.problems.evolve import evolve, gradient_flow
-from gfe_geom.problems.fixed import Dirichlet
+from gfe_geom.problems.fixed import Dirichlet, Symmetry
 from gfe_geom.problems.minimize import minimize
 from gfe_geom.problems.result import Result
 from gfe_geom.problems.solve import solve
@@ -54,6 +54,7 @@ __all__ = [
     "Orientations",
     "Residual",
     "Result",
+    "Symmetry",
     "TestFunction",
     "TestSpace",
     "WellPosedness",

@@ -65,10 +65,11 @@ def evaluate(name: str, value: Any, batch: Batch) -> Any:
 
 
 def _of_field(name: str, field: DiscreteField, batch: Batch) -> DiscreteField:
-    if batch.normal is not None:
+    if not np.array_equal(batch.reference, batch.part.basis.X[..., None]):
         raise ValueError(
-            f"The scikit-fem field {name!r} lives in the cells, not on the boundary. Pass "
-            "basis.interpolator(vector), or a GFEFunction into Euclidean space."
+            f"The scikit-fem field {name!r} lives in the cells, not on the boundary or at other "
+            "points than their quadrature's. Pass basis.interpolator(vector), or a GFEFunction "
+            "into Euclidean space."
         )
     expected = batch.part.basis.dx.shape
     if field.shape[-2:] != expected:

@@ -18,7 +18,7 @@ from gfe_geom.forms.rate import Rate
 from gfe_geom.functions.classes import GFEFunction, state_of
 from gfe_geom.linear.operator import Operator
 from gfe_geom.runtime.aliases import Array, Sparse, Traced
-from gfe_geom.spaces.grid import Name
+from gfe_geom.spaces.regions import read_region
 
 
 class Form:
@@ -28,20 +28,14 @@ class Form:
     _terms: tuple[Term, ...]
     __array_ufunc__ = None  # so that a numpy number times a form is a form
 
-    def __init__(
-        self, f: Callable[..., Traced], /, on: Name | None = None, **coefficients: Any
-    ) -> None:
+    def __init__(self, f: Callable[..., Traced], /, on: Any = None, **coefficients: Any) -> None:
         kind, arguments = type(self).__name__, self._arguments
         try:
             inspect.signature(f).bind(*arguments)
         except TypeError:
             raise TypeError(f"{kind} takes a function of ({', '.join(arguments)}).") from None
-        if not isinstance(on, str | numbers.Integral | None):
-            raise TypeError(
-                "on= takes the name of one boundary or subdomain. Add forms for several."
-            )
         accepted = {name: accept(name, value) for name, value in coefficients.items()}
-        self._terms = (Term(f, "v" not in arguments, on, accepted),)
+        self._terms = (Term(f, "v" not in arguments, read_region(on), accepted),)
 
     def _with(self, terms: Iterable[Term]) -> Any:
         return form_of(Energy if isinstance(self, Energy) else Residual, terms)
@@ -137,8 +131,10 @@ class Energy(Form):
     ----------
     f : function of a `Field` and a `Context`
         It returns one number for each point, and is written with ``autograd.numpy``.
-    on : str, optional
-        A named boundary or subdomain, or ``"boundary"`` for the whole boundary.
+    on : str or point, optional
+        A named boundary or subdomain, or ``"boundary"`` for the whole boundary. With the
+        coordinates of a point, points ``(d, k)`` or the name of a node set, the form is the sum of
+        `f` at those points.
     **coefficients
         Attributes of `w`: numbers, arrays, functions of x, scikit-fem fields or GFE functions.
 

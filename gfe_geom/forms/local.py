@@ -10,7 +10,7 @@ from gfe_geom.geometry.target import Target
 from gfe_geom.interpolation.base import Jet
 from gfe_geom.runtime.aliases import Array, Traced
 from gfe_geom.spaces.batches import Batch
-from gfe_geom.spaces.grid import Name
+from gfe_geom.spaces.regions import Region
 
 
 class Local:
@@ -63,7 +63,7 @@ class Term:
 
     function: Callable[..., Traced]
     is_energy: bool
-    on: Name | None
+    on: Region
     coefficients: Mapping[str, Any]
     weight: float = 1.0
     verified: WeakKeyDictionary[Any, bool] = field(default_factory=WeakKeyDictionary)

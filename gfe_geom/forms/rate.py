@@ -13,7 +13,7 @@ from gfe_geom.interpolation.base import Jet, Need, gather
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.batches import Batch
-from gfe_geom.spaces.state import State
+from gfe_geom.spaces.state import Log, State, plain_log
 
 # The difference errs by ε times the square of the angle turned in half a step.
 _EPSILON = 1e-5
@@ -28,9 +28,9 @@ def _difference(frame: Array, tests: Array, transfer: Array, own_frame: Array, o
 
 
 class Rate:
-    def __init__(self, midpoint: State, old: State, duration: float) -> None:
+    def __init__(self, midpoint: State, old: State, duration: float, log: Log = plain_log) -> None:
         self.midpoint, self.old, self.frequency = midpoint, old, 2 / duration
-        self.half_steps = -midpoint.steps_to(old)
+        self.log, self.half_steps = log, -midpoint.steps_to(old, log)
 
     def fields(self, batch: Batch, jets: list[Jet]) -> list[Array]:
         """u.dot of each factor, ``(G, 1 + d, A, L)``."""
@@ -57,7 +57,8 @@ class Rate:
             step, columns = _NODAL_STEP * here.lengths[:, None], []
             for unit in (*units, *-units):
                 moved = factor.geometry.at(here.exp(step * unit))
-                columns.append(there.log(moved.exp(-_EPSILON * moved.log(self.old.points[index]))))
+                back = self.log(index, moved, self.old.points[index])
+                columns.append(there.log(moved.exp(-_EPSILON * back)))
             forward, backward = np.split(np.stack(columns, axis=1), 2, axis=1)
             matrices.append((forward - backward) / (2 * step[:, None]))
         return ahead, matrices

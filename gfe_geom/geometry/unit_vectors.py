@@ -110,6 +110,11 @@ class UnitVectorTangents(Tangents):
         own = np.einsum("kaAw,kbw->kAab", embedding.jacobian_slope(q, frames), frames)
         return own / geometry.scale + (embedding.jacobian(q) @ inward[..., None])[..., None] * unit
 
+    def lifted_frames(self, rows: Array) -> Array:
+        """The frames of some points among the unit vectors, of length one, ``(k, dim, n + 1)``."""
+        q = self.lifted[rows]
+        return q[:, 1:, None] * self._mirror[rows, None] + np.eye(q.shape[1])[1:]
+
     def check_cells(self, cells: Array) -> None:
         if self.geometry.kappa > 0:
             check = _check_signs if self.geometry.projective else _check_hemisphere

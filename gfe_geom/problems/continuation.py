@@ -9,9 +9,9 @@ from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.problems.arguments import check_limits, read_sequence, require_residual
 from gfe_geom.problems.discrete import FormProblem, report_unreached
 from gfe_geom.problems.fixed import Boundary
-from gfe_geom.problems.nodal import NodalValues
 from gfe_geom.problems.resolution import report_unresolved
 from gfe_geom.problems.result import presenting
+from gfe_geom.problems.symmetry import unknowns_of
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.path import Path
 from gfe_geom.solvers.progress import progress_bar
@@ -62,7 +62,7 @@ def continuation(
         raise TypeError("continuation takes a function from a load to a Residual or an Energy.")
     check_limits(tol, 1)
     goals, start = read_sequence(loads, "loads").tolist(), state_of(u0)
-    unknowns = NodalValues(start.space, fixed, boundary)
+    unknowns = unknowns_of(start, fixed, boundary)
     reported: list[float] = []
 
     def discrete(load: float) -> FormProblem:

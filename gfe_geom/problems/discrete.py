@@ -36,12 +36,13 @@ class FormProblem(Problem):
         return self.assemble(point, 0).energy
 
     def vector(self, point: State) -> Array:
-        return self.assemble(point, 1).vector * self.unknowns.free
+        return self.unknowns.restricted(point, self.assemble(point, 1).vector)
 
     def linearise(self, point: State, surrogates: bool = False) -> Linearised:
         assembly = self.assemble(point, 2, surrogates)
         jacobian = Operator(assembly.matrix, assembly.applied, assembly.surrogates)
-        return Linearised(assembly.energy, assembly.vector * self.unknowns.free, jacobian)
+        whole = Linearised(assembly.energy, assembly.vector, jacobian)
+        return self.unknowns.restricted_system(point, whole)
 
 
 class MidpointProblem(FormProblem):
@@ -54,7 +55,7 @@ class MidpointProblem(FormProblem):
         self.old, self.duration = old, end - start
 
     def assemble(self, point: State, order: int, surrogates: bool = False) -> Assembly:
-        rate = Rate(point, self.old, self.duration)
+        rate = Rate(point, self.old, self.duration, self.unknowns.logs)
         assembly = assemble(self.terms, point, order, rate, surrogates, self.traces)
         if order == 2 and not assembly.uses_rate:
             raise ValueError("The residual does not use u.dot. For a steady problem, use solve.")

@@ -6,8 +6,8 @@ from gfe_geom.forms.form import MASS, Energy, Residual
 from gfe_geom.functions.classes import GFEFunction, TestFunction, state_of
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.problems.discrete import FormProblem, report_unreached
-from gfe_geom.problems.nodal import NodalValues
 from gfe_geom.problems.result import presenting
+from gfe_geom.problems.symmetry import unknowns_of
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.spectrum import lowest_modes
 
@@ -64,7 +64,7 @@ def eigenmodes(
             "Jacobian is the mass matrix."
         )
     state = state_of(u)
-    unknowns = NodalValues(state.space, fixed)
+    unknowns = unknowns_of(state, fixed)
     if count < 1 or not unknowns.count:
         raise ValueError("eigenmodes needs a count of at least 1, and a free unknown.")
     report_unreached(energy, unknowns)
@@ -73,4 +73,4 @@ def eigenmodes(
     with presenting(u.space):
         problem, inertia = FormProblem(energy, unknowns), FormProblem(mass or MASS, unknowns)
         values, steps = lowest_modes(problem, inertia, state, count, linear)
-    return values, [TestFunction(u, step) for step in steps]
+    return values, [TestFunction(u, unknowns.plain(state, step)) for step in steps]

@@ -13,8 +13,8 @@ from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.problems.arguments import check_limits, read_sequence, require_residual
 from gfe_geom.problems.discrete import MidpointProblem, report_unreached
 from gfe_geom.problems.fixed import Boundary
-from gfe_geom.problems.nodal import NodalValues
 from gfe_geom.problems.result import presenting
+from gfe_geom.problems.symmetry import unknowns_of
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.gauge import Gauge
 from gfe_geom.solvers.midpoint import Judge, Stepper
@@ -37,7 +37,7 @@ def _evolution(
     """Check the arguments now, and return the generator that does the work."""
     check_limits(tol, 1)
     moments, initial = read_sequence(times, "times"), state_of(u0)
-    unknowns = NodalValues(initial.space, fixed, boundary)
+    unknowns = unknowns_of(initial, fixed, boundary)
     if (np.diff(moments) <= 0).any():
         raise ValueError("times must increase.")
     step = partial(MidpointProblem, residual, unknowns)

@@ -1,4 +1,4 @@
-"""Dirichlet conditions: which unknowns a solver must leave alone."""
+"""The conditions of ``fixed=``, and which unknowns a solver must leave alone."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -41,6 +41,34 @@ class Dirichlet:
     component: int | list[int] | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """Let some nodes slide in a plane. Pass it, alone or in a list, as ``fixed=``.
+
+    Vectors, directors and lines keep the component along the normal that they have in the start,
+    and rotations turn only about the normal. Where planes meet, all of them hold.
+
+    Parameters
+    ----------
+    nodes : node indices, scikit-fem dofs or the name of a boundary
+    normal : vector, or function from positions ``(d, k)`` to vectors ``(m, k)``
+        Of any length but zero. A missing third component is zero. With the normal of a curved
+        boundary and a start that is tangent to it, this is tangential anchoring.
+    factor : int, optional
+        The factor of a ``ProductManifold``; by default all but scalars.
+
+    Examples
+    --------
+    >>> mirror = Symmetry("left", [1, 0, 0])
+    >>> tangential = Symmetry("circle", lambda x: x)
+    """
+
+    nodes: Any
+    normal: Any
+    _: KW_ONLY
+    factor: int | None = None
+
+
 def _columns(condition: Dirichlet, space: Discretisation) -> Array:
     target, start = space.target, 0
     if condition.factor is not None:
@@ -61,20 +89,21 @@ def _columns(condition: Dirichlet, space: Discretisation) -> Array:
     return start + components
 
 
-def _nodes(space: Discretisation, nodes: Any) -> Array:
+def read_nodes(space: Discretisation, nodes: Any) -> Array:
+    """The indices of the nodes that the user has named in any way."""
     if isinstance(nodes, str):
         return space.boundary_nodes(nodes)
     if isinstance(nodes, DofsView):
         return space.numbering.from_dofs(nodes)
     if _is_mixed_list(nodes):
-        return np.concatenate([_nodes(space, part) for part in nodes])
+        return np.concatenate([read_nodes(space, part) for part in nodes])
     indices = np.atleast_1d(sorted(nodes) if isinstance(nodes, set) else nodes)
     if indices.dtype == bool and indices.shape == (space.count,):
         return np.nonzero(indices)[0]
     if indices.size and (indices.dtype.kind not in "iu" or indices.ndim != 1):
         raise TypeError(
-            "fixed= takes node indices, scikit-fem dofs, the name of a boundary, a Dirichlet, or a "
-            f"list of those, not {indices.dtype} of shape {indices.shape}."
+            "fixed= takes node indices, scikit-fem dofs, the name of a boundary, a Dirichlet, a "
+            f"Symmetry, or a list of those, not {indices.dtype} of shape {indices.shape}."
         )
     outside = (indices < -space.count) | (indices >= space.count)
     if outside.any():
@@ -89,12 +118,22 @@ def _is_mixed_list(items: Any) -> bool:
     return is_list and not all(isinstance(item, int | np.integer | np.bool_) for item in items)
 
 
+def split_conditions(fixed: Any) -> tuple[list[Any], list[Symmetry]]:
+    """What `fixed` holds as a whole or by components, and its planes."""
+    if isinstance(fixed, Symmetry):
+        return [], [fixed]
+    if not _is_mixed_list(fixed):
+        return [] if fixed is None else [fixed], []
+    parts = [split_conditions(each) for each in fixed]
+    return [x for held, _ in parts for x in held], [x for _, planes in parts for x in planes]
+
+
 def free_unknowns(space: Discretisation, fixed: Any) -> Array:
-    """The mask ``(n, dim)`` of the unknowns that a solver may change."""
+    """The mask ``(n, dim)`` of the unknowns that nothing holds, a `Symmetry` aside."""
     free = space.active.copy()
-    for each in [] if fixed is None else fixed if _is_mixed_list(fixed) else [fixed]:
+    for each in split_conditions(fixed)[0]:
         condition = each if isinstance(each, Dirichlet) else Dirichlet(each)
-        free[np.ix_(_nodes(space, condition.nodes), _columns(condition, space))] = False
+        free[np.ix_(read_nodes(space, condition.nodes), _columns(condition, space))] = False
     return free
 
 

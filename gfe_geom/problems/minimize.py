@@ -9,11 +9,10 @@ from gfe_geom.functions.classes import GFEFunction, state_of
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.problems.arguments import check_limits
 from gfe_geom.problems.discrete import FormProblem, report_unreached
-from gfe_geom.problems.fixed import with_fixed_values
-from gfe_geom.problems.nodal import NodalValues
+from gfe_geom.problems.fixed import free_unknowns, with_fixed_values
 from gfe_geom.problems.resolution import report_unresolved
 from gfe_geom.problems.result import Result, presenting, result_of
-from gfe_geom.runtime.aliases import Array
+from gfe_geom.problems.symmetry import unknowns_of
 from gfe_geom.solvers.minimum import find_minimum
 from gfe_geom.solvers.progress import progress_bar
 from gfe_geom.solvers.trust_regions import default_tolerance
@@ -21,12 +20,12 @@ from gfe_geom.spaces.gaps import Filled
 from gfe_geom.spaces.state import State
 
 
-def _without_placeholders(start: State, energy: Energy, free: Array) -> State:
+def _without_placeholders(start: State, energy: Energy, fixed: Any) -> State:
     """If the start is data that the energy has masked, it is taken as the energy has filled it."""
     for term in terms_of(energy):
         for data in term.coefficients.values():
             if isinstance(data, Filled) and data.replaces(start):
-                return with_fixed_values(data, free, start.points)
+                return with_fixed_values(data, free_unknowns(start.space, fixed), start.points)
     # A solution is known everywhere, even if it is the start.
     return State(start.space, start.points) if isinstance(start, Filled) else start
 
@@ -53,7 +52,7 @@ def minimize(
     energy : Energy
     u0 : GFEFunction
         The start, and the values of the fixed nodes.
-    fixed : node indices, scikit-fem dofs, a boundary's name, `Dirichlet`, or a list of those
+    fixed : node indices, scikit-fem dofs, a boundary's name, `Dirichlet`, `Symmetry`, or a list
     tol : float, optional
         The bound for the estimated error of each nodal value: in radians on a curved manifold, and
         relative to the spread of the values on a flat one. The default is 1e-10. A problem whose
@@ -97,8 +96,8 @@ def minimize(
     tol = default_tolerance(optimizer) if tol is None else tol
     check_limits(tol, max_iterations)
     start = state_of(u0)
-    unknowns = NodalValues(start.space, fixed)
-    start = _without_placeholders(start, energy, unknowns.free)
+    start = _without_placeholders(start, energy, fixed)
+    unknowns = unknowns_of(start, fixed)
     problem, linear = FormProblem(energy, unknowns), LinearSolver(unknowns, linear_solver)
     report_unreached(energy, unknowns)
     with presenting(u0.space), progress_bar("minimize", progress) as bar:

@@ -6,9 +6,15 @@ import numpy as np
 
 from gfe_geom.geometry.base import Geometry, Tangents
 from gfe_geom.geometry.euclidean import FlatGeometry
-from gfe_geom.problems.fixed import Boundary, free_unknowns, with_boundary, with_fixed_values
+from gfe_geom.problems.fixed import (
+    Boundary,
+    free_unknowns,
+    split_conditions,
+    with_boundary,
+    with_fixed_values,
+)
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.solvers.problem import Scales, Unknowns
+from gfe_geom.solvers.problem import Linearised, Scales, Unknowns
 from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.state import State
 
@@ -24,11 +30,35 @@ def _lift(geometry: Geometry, tangents: Tangents) -> Array | None:
 
 
 class NodalValues(Unknowns):
-    """Its points are the `State`s of `space`."""
+    """Its points are the `State`s of `space`. Solvers get theirs from `symmetry.unknowns_of`.
+
+    Attributes
+    ----------
+    unheld : mask, ``(n, dim)``
+        The unknowns that no Dirichlet condition holds, in the *plain* frames, which are those of
+        the geometry and the assembler.
+    """
 
     def __init__(self, space: Discretisation, fixed: Any, boundary: Boundary | None = None) -> None:
-        super().__init__(free_unknowns(space, fixed), space.target.slices, space.grid.dim)
-        self.space, self.boundary = space, boundary
+        assert not split_conditions(fixed)[1], "A Symmetry needs the start: call unknowns_of."
+        self.space, self.boundary, self.unheld = space, boundary, free_unknowns(space, fixed)
+        super().__init__(self.unheld, space.target.slices, space.grid.dim)
+
+    def plain(self, point: State, steps: Array) -> Array:
+        """The solver's steps in the plain frames."""
+        return steps
+
+    def restricted(self, point: State, vector: Array) -> Array:
+        """The free part of an assembled vector, in the solver's frames."""
+        return vector * self.free
+
+    def restricted_system(self, point: State, whole: Linearised) -> Linearised:
+        """The same for a whole linearisation, whose matrix it may overwrite."""
+        return whole._replace(vector=whole.vector * self.free)
+
+    def logs(self, index: int, at: Tangents, targets: Array) -> Array:
+        """The plain steps of one factor that lead to `targets` within the constraints."""
+        return at.log(targets)
 
     def move(self, point: State, steps: Array) -> State:
         return point.moved(steps)
@@ -58,9 +88,9 @@ class NodalValues(Unknowns):
         return list(map(_lift, self.space.target.leaves, point.tangents))
 
     def impose(self, point: State, when: float) -> State:
-        return with_boundary(point, self.free, self.boundary, when)
+        return with_boundary(point, self.unheld, self.boundary, when)
 
     def settle(self, point: State, held: State) -> State:
-        point = with_fixed_values(point, self.free, held.points)
+        point = with_fixed_values(point, self.unheld, held.points)
         point.check()
         return point

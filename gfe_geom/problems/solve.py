@@ -7,9 +7,9 @@ from gfe_geom.functions.classes import GFEFunction, state_of
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.problems.arguments import check_limits, require_residual
 from gfe_geom.problems.discrete import FormProblem, report_unreached
-from gfe_geom.problems.nodal import NodalValues
 from gfe_geom.problems.resolution import report_unresolved
 from gfe_geom.problems.result import Result, presenting, result_of
+from gfe_geom.problems.symmetry import unknowns_of
 from gfe_geom.solvers.newton import Newton
 from gfe_geom.solvers.progress import progress_bar
 
@@ -44,7 +44,7 @@ def solve(
     require_residual(residual, "solve")
     check_limits(tol, max_iterations)
     start = state_of(u0)
-    unknowns = NodalValues(start.space, fixed)
+    unknowns = unknowns_of(start, fixed)
     linear = LinearSolver(unknowns, linear_solver)
     report_unreached(residual, unknowns)
     with presenting(u0.space), progress_bar("solve", progress) as bar:

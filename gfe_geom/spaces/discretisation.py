@@ -20,6 +20,7 @@ from gfe_geom.spaces.grid import Grid, Name
 from gfe_geom.spaces.locate import INSIDE
 from gfe_geom.spaces.named_nodes import named_nodes
 from gfe_geom.spaces.numbering import Layout, Numbering
+from gfe_geom.spaces.regions import Points, Region, named_batches
 
 
 class Factor(NamedTuple):
@@ -126,20 +127,15 @@ class Discretisation:
         """geomstats and the user's own code may not be safe to call from two threads."""
         return all(f.rule.path == f.geometry.path == "compiled" for f in self.factors)
 
-    def quadrature(self, on: Name | None) -> list[Batch]:
-        """The quadrature points of all cells, or of a named subdomain or boundary.
+    def quadrature(self, on: Region) -> list[Batch]:
+        """The quadrature points of all cells, or of a region.
 
         Where cells are cheap, a batch may repeat its last one with dx = 0, to fill its lanes.
         """
+        if isinstance(on, Points):
+            return on.batches(self.grid, self.batch_size)
         if on not in self._quadratures:
-            grid, size = self.grid, self.batch_size
-            kind, name = ("", "") if on is None else grid.resolve(on)
-            if kind == "boundary":
-                found = batches.facet_batches(grid, grid.named_boundary(name), size, self.threaded)
-            else:
-                found = batches.quadrature_batches(
-                    grid, grid.named_subdomain(name) if kind else None, size, self.threaded
-                )
+            found = named_batches(self.numbering, on, self.batch_size, self.threaded)
             self._quadratures[on] = found
         return self._quadratures[on]
 

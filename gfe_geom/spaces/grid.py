@@ -114,7 +114,7 @@ class Grid:
         """The end of the error for an unknown name."""
         sets = list(dict.fromkeys(name for each in self.extras for name in each.node_sets))
         arrays = list(dict.fromkeys(name for each in self.extras for name in each.unused_arrays))
-        text = f" Its node sets, which serve fixed= and boundary_nodes, are {sets}." if sets else ""
+        text = f" Its node sets, which serve fixed= and on=, are {sets}." if sets else ""
         if arrays:
             text += (
                 f" Its file has the unused cell arrays {arrays}. To take names from one, call "
@@ -174,7 +174,7 @@ class Grid:
         return cells
 
     def resolve(self, on: Name) -> tuple[str, str]:
-        """``("boundary", name)`` or ``("subdomain", name)`` for the ``on=`` of a form."""
+        """The kind, "boundary", "subdomain" or "nodes", and name for the ``on=`` of a form."""
         on, boundaries, subdomains = str(on), self.names("boundaries"), self.names("subdomains")
         if on in boundaries and on in subdomains:
             raise ValueError(
@@ -185,8 +185,10 @@ class Grid:
             return "subdomain", on
         if on in boundaries or on == "boundary":
             return "boundary", on
+        if any(on in each.node_sets for each in self.extras):
+            return "nodes", on
         kind, colon, name = on.partition(":")
-        if colon and kind in ("boundary", "subdomain"):
+        if colon and kind in ("boundary", "subdomain", "nodes"):
             return kind, name
         raise ValueError(
             f"The mesh has no boundary or subdomain named {on!r}. Its boundaries are {boundaries} "

@@ -15,6 +15,13 @@ from gfe_geom.spaces.batches import Batch, point_batches
 from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.locate import INSIDE
 
+# From a factor's index, its tangents and targets to steps. A constraint may bend the way there.
+Log = Callable[[int, Tangents, Array], Array]
+
+
+def plain_log(index: int, at: Tangents, targets: Array) -> Array:
+    return at.log(targets)
+
 
 @contextmanager
 def naming_cells(batch: Batch) -> Iterator[None]:
@@ -108,11 +115,11 @@ class State:
             points.append(moved)
         return State(self.space, points)
 
-    def steps_to(self, other: "State") -> Array:
+    def steps_to(self, other: "State", log: Log = plain_log) -> Array:
         """The steps ``(n, dim)`` that `moved` takes to `other`."""
         steps = []
-        for tangents, targets in zip(self.tangents, other.points, strict=True):
-            steps.append(tangents.log(targets))
+        for index, (tangents, targets) in enumerate(zip(self.tangents, other.points, strict=True)):
+            steps.append(log(index, tangents, targets))
             steps[-1][(targets == tangents.points).all(axis=1)] = 0
         return np.hstack(steps)
 

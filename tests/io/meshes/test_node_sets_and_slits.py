@@ -98,8 +98,10 @@ def test_a_set_has_its_nodes_and_those_of_the_facets_it_spans(read, tmp_path, ce
         assert places(each, "FIX") == {*FIX, *[(0, 0.5)] * (order - 1)}
         assert places(each, "PIN") == {(2, 2)}
         assert measure(each, "FIX") == pytest.approx(1)
+        assert measure(each, "PIN") == 1
+        assert measure(each, "nodes:FIX") == len(FIX) + order - 1
         with pytest.raises(ValueError, match="node sets.*fixed=.*PIN"):
-            measure(each, "PIN")
+            measure(each, "pin")
 
 
 def test_a_pin_holds_a_solution(read):
