@@ -7,17 +7,25 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
 from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, Tangents
 from gfe_geom.geometry.euclidean import FlatGeometry
+from gfe_geom.geometry.isometric import IsometricGeometry
+from gfe_geom.geometry.orientations import Orientations
 from gfe_geom.geometry.projective import ProjectiveGeometry
-from gfe_geom.geometry.rotation_vectors import AngleGeometry, RotationVectorGeometry
 from gfe_geom.geometry.rotations import PlanarRotationGeometry, RotationGeometry
 from gfe_geom.geometry.spheres import SphereGeometry
 from gfe_geom.runtime.aliases import Array
 
 _PARALLEL = 1e-8  # the angle below which two normals are one
 _ROUNDING = 1e-14
+_ROTATIONS = Orientations, *(type(SpecialOrthogonal(n, "vector", equip=False)) for n in (2, 3))
+
+
+def unit_vectors(at: Tangents) -> Any:
+    """The `UnitVectorTangents` that have the same steps."""
+    return getattr(at, "model", at)
 
 
 def _span(rows: Array) -> tuple[Array, Array]:
@@ -98,6 +106,7 @@ class _CurvedPlanes(Planes):
         """The projector onto the free directions at the unit vectors q."""
 
     def frames(self, at: Any) -> Array:
+        at = unit_vectors(at)
         plain = at.lifted_frames(self.nodes)
         return np.linalg.eigh(plain @ self._along(at.lifted[self.nodes]) @ plain.mT)[1].mT
 
@@ -186,5 +195,6 @@ def planes_for(geometry: Geometry) -> tuple[type[Planes], int] | None:
         return VectorPlanes, geometry.dim
     if isinstance(geometry, SphereGeometry | ProjectiveGeometry) and geometry.kappa > 0:
         return DirectorPlanes, geometry.dim + 1
-    rotations = RotationGeometry, RotationVectorGeometry, PlanarRotationGeometry, AngleGeometry
-    return (RotationPlanes, 3) if isinstance(geometry, rotations) else None
+    mapped = isinstance(geometry, IsometricGeometry) and isinstance(geometry.manifold, _ROTATIONS)
+    rotates = mapped or isinstance(geometry, RotationGeometry | PlanarRotationGeometry)
+    return (RotationPlanes, 3) if rotates else None
