@@ -13,6 +13,7 @@ import numpy as np
 from gfe_geom.geometry import taylor
 from gfe_geom.geometry.base import Geometry, dot
 from gfe_geom.geometry.euclidean import FlatGeometry
+from gfe_geom.geometry.unit_vectors import UnitVectorGeometry
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
 
 # A map at some points. It gives its value for no argument, and its first or second derivative
@@ -65,4 +66,20 @@ def squared_distance(
         return geometry.squared_distance(value, other, derivatives, raw)
     if isinstance(geometry, FlatGeometry):
         return dot(value - other, value - other)
+    if isinstance(geometry, UnitVectorGeometry) and derivatives > 1:
+        return _at_constant_curvature(geometry, value, other)
     return taylor.squared_distance(geometry, value, other, derivatives)
+
+
+def _at_constant_curvature(geometry: UnitVectorGeometry, value: Traced, other: Array) -> Traced:
+    """The Hessian of ½ dist² is 1 along the geodesic, and θ cot θ or θ coth θ across it."""
+    expansion = taylor.Expansion(geometry, value)
+    log = expansion.tangents.log(np.broadcast_to(other, value.shape).reshape(len(other), -1).T)
+    square = (log**2).sum(axis=1)
+    angle = np.sqrt(square / geometry.scale) + 1e-100
+    if geometry.kappa > 0 and angle.max() > 3.14:  # at the antipode only differences are finite
+        return taylor.squared_distance(geometry, value, other, 2)
+    across = (angle / (np.tan if geometry.kappa > 0 else np.tanh)(angle))[:, None, None]
+    along = log[:, None] * log[:, :, None] / (square[:, None, None] + 1e-300)
+    hessian = across * np.eye(geometry.dim) + (1 - across) * along
+    return expansion.polynomial([square, -2 * log, 2 * hessian])[0]

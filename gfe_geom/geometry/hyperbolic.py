@@ -11,7 +11,8 @@ from geomstats.geometry.poincare_half_space import PoincareHalfSpace, PoincareHa
 from gfe_geom.compiler.tensors import where_less
 from gfe_geom.geometry.base import Geometry, has_metric
 from gfe_geom.geometry.derived import Find
-from gfe_geom.geometry.isometric import IsometricGeometry, Isometry, Map
+from gfe_geom.geometry.isometric import IsometricGeometry
+from gfe_geom.geometry.isometry import Isometry, Map
 from gfe_geom.geometry.spheres import HyperboloidGeometry
 from gfe_geom.runtime.aliases import Array, Manifold
 

@@ -17,7 +17,8 @@ from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry
 from gfe_geom.geometry.derived import Find
 from gfe_geom.geometry.generic import GenericGeometry
-from gfe_geom.geometry.isometric import IsometricGeometry, IsometricTangents, Isometry, Map
+from gfe_geom.geometry.isometric import IsometricGeometry, IsometricTangents
+from gfe_geom.geometry.isometry import Isometry, Map
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
 from gfe_geom.runtime.threads import tracing
 

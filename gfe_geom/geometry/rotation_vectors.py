@@ -13,7 +13,8 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from gfe_geom.compiler.expressions import call
 from gfe_geom.compiler.tensors import horner, sqrt, where_less
 from gfe_geom.geometry.base import Geometry, Metric, dot, has_metric
-from gfe_geom.geometry.isometric import IsometricGeometry, Isometry, Map
+from gfe_geom.geometry.isometric import IsometricGeometry
+from gfe_geom.geometry.isometry import Isometry, Map
 from gfe_geom.geometry.spheres import SphereGeometry, SphereMetric
 from gfe_geom.geometry.unit_vectors import arc_series
 from gfe_geom.runtime.aliases import Array, Manifold, Traced

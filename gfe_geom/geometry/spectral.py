@@ -18,7 +18,7 @@ import numpy as np
 from gfe_geom.compiler.routines import Routine, routine
 from gfe_geom.compiler.tensors import where_less
 from gfe_geom.compiler.trace import peek
-from gfe_geom.geometry.isometric import Map
+from gfe_geom.geometry.isometry import Map
 from gfe_geom.runtime.aliases import Array, Traced
 from gfe_geom.runtime.lazy import cached_property
 

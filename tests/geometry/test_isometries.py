@@ -5,11 +5,13 @@ import pickle
 import autograd.numpy as anp
 import numpy as np
 import pytest
+from geomstats.geometry import full_rank_correlation_matrices as correlation
 from geomstats.geometry import spd_matrices as spd
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.nfold_manifold import NFoldManifold, NFoldMetric
+from geomstats.geometry.open_hemisphere import OpenHemisphere
 from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.poincare_half_space import PoincareHalfSpace
 from geomstats.geometry.product_manifold import ProductManifold
@@ -33,12 +35,17 @@ from gfe_geom.interpolation.projections import closest_point
 
 HARMONIC = gfe.models.Harmonic()
 MOTION = np.block([[TURN, np.ones((3, 1))], [np.eye(4)[3]]])
+CORRELATION = (np.eye(3) + 1) / 2
 FLOW = gfe.Residual(lambda u, v, w: w.inner(u.dot, v) + w.inner(u.grad, v.covariant_grad))
 
 
 def discs():
     manifold = NFoldManifold(PoincareBall(2), 2, equip=False)
     return manifold.equip_with_metric(NFoldMetric, scales=np.array([2.0, 3.0]))
+
+
+def correlations(metric):
+    return correlation.FullRankCorrelationMatrices(3, equip=False).equip_with_metric(metric)
 
 
 def powers():
@@ -60,6 +67,9 @@ MORE = {
     "centred normal": (lambda: CenteredNormalDistributions(2), TENSOR),
     "Euclidean tensors": (lambda: tensors(spd.SPDEuclideanMetric), TENSOR),
     "power": (powers, TENSOR),
+    "hemisphere": (lambda: OpenHemisphere(2), [0.6, 0, 0.8]),
+    "correlations": (lambda: correlations(correlation.EuclideanCholeskyMetric), CORRELATION),
+    "their logs": (lambda: correlations(correlation.LogEuclideanCholeskyMetric), CORRELATION),
     "skew": (lambda: SkewSymmetricMatrices(3), TURN - TURN.T),
 }
 
