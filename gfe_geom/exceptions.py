@@ -41,9 +41,9 @@ class NotFiniteError(ValueError):
 class PointError(ValueError):
     """Geometry failed at one point of a batch. Whoever knows the point's cell names it."""
 
-    def __init__(self, index: SupportsInt, reason: str) -> None:
+    def __init__(self, index: SupportsInt, reason: str, advice: str | None = None) -> None:
         super().__init__(reason)
-        self.index = int(index)
+        self.index, self.advice = int(index), advice
 
 
 REJECTED = (IllPosedError, NotFiniteError, PointError)

@@ -11,6 +11,7 @@ from gfe_geom.forms.actions import Acting, NonlocalTerm, add_jacobian, nonlocal_
 from gfe_geom.forms.contraction import cell_matrices
 from gfe_geom.forms.local import Term
 from gfe_geom.forms.paths import Paths, Traces
+from gfe_geom.forms.quadratic import Quadratic
 from gfe_geom.forms.rate import Rate
 from gfe_geom.forms.surrogate import scalar_matrices
 from gfe_geom.linear.matrix import BlockMatrix, add_vectors
@@ -76,6 +77,38 @@ class _Assembler:
         if self.order == 2:
             self.applied.append(add_jacobian(acting, self.matrix, self.scalars))
 
+    def add_quadratic(self, quadratic: Quadratic) -> bool:
+        """Add the terms that are a kept matrix. What is not finite is left for a cell to name."""
+        if not quadratic.terms:
+            return False
+        u = self.paths.u
+        with np.errstate(all="ignore"):
+            energy, precise, forces = quadratic.evaluate(u.points)
+        if not math.isfinite(energy):
+            return False
+        if not precise and self.order != 1:
+            pointwise = _Assembler(u, 0, None, False, self.paths.traces)
+            pointwise.integrate(quadratic.terms)
+            energy = math.fsum(pointwise.energies)
+        self.energies.append(energy)
+        if self.order:
+            for factor, at, force in zip(self.space.factors, u.tangents, forces, strict=True):
+                self.vector[:, factor.steps] += at.pull(force)
+        if self.order == 2:
+            quadratic.add_hessian(self.matrix, u, forces)
+        if self.scalars:
+            quadratic.add_surrogates(self.scalars, u)
+        return True
+
+    def integrate(self, terms: Sequence[Term]) -> None:
+        space = self.space
+        regions = {term.region: [t for t in terms if t.region == term.region] for term in terms}
+        tasks = [(group, batch) for at, group in regions.items() for batch in space.quadrature(*at)]
+        for term in terms:
+            self.paths.verify(term)
+        threaded = space.threaded and sum(math.prod(batch.shape) for _, batch in tasks) > 4096
+        in_order(tasks, lambda task: self.cells(*task), self.merge, threaded)
+
     def cells(self, terms: list[Term], batch: Batch) -> _Cells:
         with naming_cells(batch), np.errstate(all="ignore"):
             local = self.paths.evaluate(terms, batch)
@@ -110,18 +143,18 @@ def assemble(
     surrogate: bool = False,
     traces: Traces | None = None,
 ) -> Assembly:
-    """The energy (order 0), with the vector (1), and with the matrix (2) of a form at `u`."""
+    """The energy (order 0), with the vector (1), and with the matrix (2) of a form at `u`.
+
+    At order 1, the energy of `Quadratic` terms is exact only to the rounding of their parts.
+    """
     space, traces = u.space, {} if traces is None else traces
     assembler = _Assembler(u, order, rate, surrogate, traces)
     for each in nonlocal_terms(terms):
         assembler.act(Acting(each, u))
     terms = [term for term in terms if not isinstance(term, NonlocalTerm)]
-    regions = {term.on: [other for other in terms if other.on == term.on] for term in terms}
-    tasks = [(group, batch) for on, group in regions.items() for batch in space.quadrature(on)]
-    for term in terms:
-        assembler.paths.verify(term)
-    threaded = space.threaded and sum(math.prod(batch.shape) for _, batch in tasks) > 4096
-    in_order(tasks, lambda task: assembler.cells(*task), assembler.merge, threaded)
+    key = tuple(terms), space
+    quadratic = traces[key] = traces.get(key) or Quadratic(terms, space)
+    assembler.integrate(quadratic.others if assembler.add_quadratic(quadratic) else terms)
     return Assembly(
         math.fsum(assembler.energies),
         assembler.vector,

@@ -11,6 +11,7 @@ from gfe_geom.functions.classes import GFEFunction, inner
 from gfe_geom.interpolation.base import Need, to_lanes
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import Batch
+from gfe_geom.spaces.lumping import fitted
 from gfe_geom.spaces.state import State
 
 
@@ -65,7 +66,8 @@ def evaluate(name: str, value: Any, batch: Batch) -> Any:
 
 
 def _of_field(name: str, field: DiscreteField, batch: Batch) -> DiscreteField:
-    if not np.array_equal(batch.reference, batch.part.basis.X[..., None]):
+    in_cells = batch.lumped and batch.normal is None
+    if not in_cells and not np.array_equal(batch.reference, batch.part.basis.X[..., None]):
         raise ValueError(
             f"The scikit-fem field {name!r} lives in the cells, not on the boundary or at other "
             "points than their quadrature's. Pass basis.interpolator(vector), or a GFEFunction "
@@ -81,7 +83,8 @@ def _of_field(name: str, field: DiscreteField, batch: Batch) -> DiscreteField:
     def select(array: Array | None) -> Array | None:
         if array is None:
             return None
-        chosen = np.asarray(array)[..., batch.cells, :].swapaxes(-1, -2)
+        chosen = np.asarray(array)[..., batch.cells, :]
+        chosen = (fitted(batch, chosen) if batch.lumped else chosen).swapaxes(-1, -2)
         return chosen.reshape(*chosen.shape[:-3], *batch.shape)
 
     return DiscreteField(*map(select, field.astuple))
@@ -97,5 +100,6 @@ def _of_function(function: State, batch: Batch) -> Field:
         x = batch.positions().reshape(batch.part.coordinates, -1)
         found = function.sample(x, lambda points: function.fields(points, Need.GRADIENT), 0.25)
         fields = [to_lanes(field, batch.shape[1]) for field in found]
-    pairs = zip(space.target.leaves, fields, strict=True)
-    return Field(space.target, [Leaf(leaf, *as_leaves(leaf, field)) for leaf, field in pairs])
+    pairs = zip(space.factors, fields, strict=True)
+    leaves = [Leaf(f.geometry, *as_leaves(f.geometry, field), rule=f.rule) for f, field in pairs]
+    return Field(space.target, leaves)

@@ -59,7 +59,7 @@ def traced(density: Density) -> TracedTerm:
     )
 
 
-def _entries(fields: Sequence[Array]) -> list[Any]:
+def in_order_of_inputs(fields: Sequence[Array]) -> list[Any]:
     """The order of `Density.inputs`, from arrays ``(1 + d, A)``."""
     return [entry for field in fields for entry in (*field[0], *field[1:].T.flat)]
 
@@ -100,10 +100,10 @@ def _derivatives(
     for (listing, is_energy), (weight, *numbers), varying in zip(
         terms, parameters, data, strict=True
     ):
-        inputs = _entries(fields)
+        inputs = in_order_of_inputs(fields)
         if not is_energy:
             inputs += [entry for rate, dot in zip(rates, dots, strict=True) for entry in rate + dot]
-            inputs += _entries([directional(field, y, z) for field in fields])
+            inputs += in_order_of_inputs([directional(field, y, z) for field in fields])
         (value,) = listing([*inputs, *numbers, *(x for array in varying for x in array)])
         if is_energy:
             energy += weight * value

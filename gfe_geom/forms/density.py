@@ -58,18 +58,26 @@ class Density:
 
     def __call__(self, inputs: list[Traced], tests: list[Traced] | None = None) -> Traced:
         """The integrand ``(G, L)``; `tests` are the value and gradient of each factor of v."""
-        term, target = self.term, self.local.target
+        term, space, target = self.term, self.local.space, self.local.target
         derivatives = self.local.order - (not term.is_energy)
         rates = inputs[self.count :] or [None] * len(self.geometries)
         leaves = [
-            Leaf(geometry, inputs[2 * a], inputs[2 * a + 1], dot=rates[a], derivatives=derivatives)
-            for a, geometry in enumerate(self.geometries)
+            Leaf(
+                self.geometries[a],
+                *inputs[2 * a : 2 * a + 2],
+                dot=rates[a],
+                derivatives=derivatives,
+                rule=factor.rule,
+                at_nodes=self.batch.lumped and factor.layout is space.numbering.layouts[0],
+            )
+            for a, factor in enumerate(space.factors)
         ]
         shown = list(map(in_own_coordinates, target.leaves, leaves))
         fields = [Field(target, shown)]
         if tests is not None:
             varied = [
-                Leaf(u.geometry, *tests[2 * a : 2 * a + 2], along=u) for a, u in enumerate(leaves)
+                Leaf(u.geometry, *tests[2 * a : 2 * a + 2], along=u, rule=u.rule)
+                for a, u in enumerate(leaves)
             ]
             fields.append(
                 Field(target, list(map(in_own_coordinates, target.leaves, varied, shown)))

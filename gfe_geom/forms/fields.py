@@ -10,6 +10,8 @@ import numpy as np
 from gfe_geom.geometry.base import Geometry, Metric
 from gfe_geom.geometry.derived import squared_distance
 from gfe_geom.geometry.target import Target, consecutive, describe
+from gfe_geom.interpolation.base import Rule
+from gfe_geom.interpolation.nonconforming import NonconformingRule
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.batches import Batch
@@ -58,7 +60,9 @@ def _split(target: Target, array: Traced, lanes: tuple[int, int]) -> list[Traced
 
 
 class Leaf:
-    """The traced arrays of one factor of a field."""
+    """The traced arrays of one factor of a field, with its `rule` if that leaves the manifold."""
+
+    rule: NonconformingRule | None = None
 
     def __init__(
         self,
@@ -69,8 +73,13 @@ class Leaf:
         dot: Traced = None,
         derivatives: int = 0,
         along: "Leaf | None" = None,
+        rule: Rule | None = None,
+        at_nodes: bool = False,
     ) -> None:
         self.geometry, self.derivatives, self.along = geometry, derivatives, along
+        self.at_nodes = at_nodes
+        if isinstance(rule, NonconformingRule) and not rule.conforming:
+            self.rule = rule
         self.value, self.grad = _as_point(geometry, value), _as_point(geometry, grad)
         self.dot = None if dot is None else _as_point(geometry, dot)
 
@@ -91,7 +100,12 @@ class Leaf:
 
     @cached_property
     def metric(self) -> Metric:
-        return self.geometry.metric(self.packed, self.derivatives)
+        return (self.rule or self.geometry).metric(self.packed, self.derivatives)
+
+    @cached_property
+    def point(self) -> Traced:
+        """The nearest point of the manifold, ``(A, G, L)``."""
+        return self.rule.projected(self.packed) if self.rule and not self.at_nodes else self.packed
 
     def covariant_grad(self) -> Traced:
         if self.along is None:
@@ -100,6 +114,12 @@ class Leaf:
         arrays = (_packed(geometry, a) for a in (self.along.grad, self.value, self.grad))
         packed = self.along.metric.covariant(*arrays)
         return _as_point(geometry, anp.reshape(packed, (*geometry.real_shape, *packed.shape[1:])))
+
+
+def _nearest(leaf: Leaf) -> Array:
+    """Like `Leaf.point`, for a coefficient: it needs no derivative, and so cannot fail."""
+    rows = leaf.packed.reshape(len(leaf.packed), -1).T
+    return leaf.rule.nearest(rows).T.reshape(leaf.packed.shape) if leaf.rule else leaf.packed
 
 
 class Field:
@@ -112,6 +132,11 @@ class Field:
     def manifold(self) -> Manifold:
         """The manifold of the field's values, with its metric."""
         return self._target.manifold
+
+    @property
+    def conforming(self) -> bool:
+        """Whether the values lie on the manifold between the nodes too."""
+        return all(leaf.rule is None for leaf in self._leaves)
 
     @cached_property
     def value(self) -> Traced:
@@ -217,13 +242,18 @@ class Context:
         return []
 
     def squared_distance(self, point: "Field | Array") -> Traced:
-        """dist(u, point)², for a point ``(*shape, ...)`` that does not depend on `u`."""
-        points = _split(
-            self._target, point.value if isinstance(point, Field) else point, self._batch.shape
-        )
+        """dist(u, point)², for a point ``(*shape, ...)`` that does not depend on `u`.
+
+        Of a nonconforming function, the nearest point of the manifold is taken. A `lumped` term
+        needs none, and is safe at a defect.
+        """
+        given = point.value if isinstance(point, Field) else point
+        points = [packed[:, 0] for packed in _split(self._target, given, self._batch.shape)]
+        if isinstance(point, Field) and not point.conforming:
+            points = [_nearest(leaf) for leaf in point._leaves]  # noqa: SLF001
         return sum(
             squared_distance(
-                leaf.geometry, leaf.raw.packed, packed[:, 0], leaf.derivatives, leaf.raw is not leaf
+                leaf.geometry, leaf.raw.point, packed, leaf.derivatives, leaf.raw is not leaf
             )
             for leaf, packed in zip(self._leaves, points, strict=True)
         )

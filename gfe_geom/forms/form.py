@@ -51,6 +51,24 @@ class Form:
             for term in self._terms
         )
 
+    def lumped(self) -> Self:
+        """The same form, with the nodes for quadrature points and positive weights.
+
+        A mass is then diagonal, and on the nonconforming rule the form sees only points of the
+        manifold. The error of the quadrature is of second order or higher. With several orders in a
+        product, the nodes are those of the highest.
+
+        Examples
+        --------
+        >>> import gfe_geom as gfe, skfem
+        >>> from geomstats.geometry.euclidean import Euclidean
+        >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[0], [4]])
+        >>> gfe.Energy(lambda u, w: u[0] ** 2 / 2).lumped().hessian(u).toarray()
+        array([[0.5, 0. ],
+               [0. , 0.5]])
+        """
+        return self._with(dataclasses.replace(term, lumped=True) for term in self._terms)
+
     def paths(self, u: GFEFunction) -> list[str]:
         """How each term is differentiated at `u`: ``"compiled"``, or by autograd and why.
 
@@ -117,6 +135,7 @@ class Form:
     def __repr__(self) -> str:
         terms = (
             f"{term.weight:g} × " * (term.weight != 1)
+            + "lumped " * term.lumped
             + term.name
             + f" on {term.on!r}" * (term.on is not None)
             for term in self._terms

@@ -6,10 +6,10 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from gfe_geom.geometry.derived import raw_of
-from gfe_geom.geometry.target import Target
 from gfe_geom.interpolation.base import Jet
 from gfe_geom.runtime.aliases import Array, Traced
 from gfe_geom.spaces.batches import Batch
+from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.regions import Region
 
 
@@ -33,8 +33,14 @@ class Local:
     """
 
     def __init__(
-        self, target: Target, batch: Batch, jets: list[Jet], order: int, rates: list[Array] | None
+        self,
+        space: Discretisation,
+        batch: Batch,
+        jets: list[Jet],
+        order: int,
+        rates: list[Array] | None,
     ) -> None:
+        self.space, target = space, space.target
         self.target, self.batch, self.jets = target, batch, [jet.raw for jet in jets]
         pairs = zip(target.leaves, jets, strict=True)
         self.geometries = [leaf if jet.raw is jet else raw_of(leaf) for leaf, jet in pairs]
@@ -57,6 +63,8 @@ class Term:
     ----------
     function
         The density f(u, w) if `is_energy`, and else f(u, v, w).
+    lumped
+        Whether its quadrature points are the nodes.
     verified
         The spaces on which the function has been tried, and whether under autograd too.
     """
@@ -67,6 +75,12 @@ class Term:
     coefficients: Mapping[str, Any]
     weight: float = 1.0
     verified: WeakKeyDictionary[Any, bool] = field(default_factory=WeakKeyDictionary)
+    lumped: bool = False
+
+    @property
+    def region(self) -> tuple[Region, bool]:
+        """The arguments of `Discretisation.quadrature`."""
+        return self.on, self.lumped
 
     @property
     def name(self) -> str:

@@ -1,6 +1,7 @@
 """Which way each term of a form takes: compiled, or else on autograd."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from gfe_geom.spaces.state import State, naming_cells
 
 # The traces that hold for any u, by their term and their batch, or None for all batches. Whoever
 # keeps them from one assembly to the next must know that no code of the user's runs in between.
-Traces = dict[tuple[Term, Batch | None], TracedTerm]
+# It also holds the `Quadratic` of a form, by its terms and its space.
+Traces = dict[tuple[Any, Any], Any]
 
 
 class Paths:
@@ -37,13 +39,13 @@ class Paths:
     def _local(self, batch: Batch) -> Local:
         jets = self.u.jets(batch, Need.TESTS if self.order else Need.GRADIENT)
         rates = self.rate.fields(batch, jets) if self.rate else None
-        return Local(self.u.space.target, batch, jets, self.order, rates)
+        return Local(self.u.space, batch, jets, self.order, rates)
 
     def verify(self, term: Term) -> None:
         """Try the user's function on a few cells, where a mistake shows quickly."""
         space, taped = self.u.space, term in self.obstacles
         if self.order and (taped or not term.is_energy) and term.verified.get(space, -1) < taped:
-            batch = space.quadrature(term.on)[0].first_cells()
+            batch = space.quadrature(*term.region)[0].first_cells()
             with naming_cells(batch), tracing, np.errstate(all="ignore"):
                 density = Density(term, self._local(batch))
                 if term.is_energy:
@@ -60,7 +62,7 @@ class Paths:
         if found := self.traces.get((term, None)) or self.traces.get((term, local.batch)):
             return found
         try:
-            if not self.order and len(self.u.space.quadrature(term.on)) == 1:
+            if not self.order and len(self.u.space.quadrature(*term.region)) == 1:
                 raise Untraceable("nothing to gain")
             found = traced(Density(term, local))
             if not self.order and not found.is_closed:  # to trace it is to evaluate it

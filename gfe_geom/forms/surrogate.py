@@ -18,7 +18,7 @@ def _entries(block: Array, axes: int) -> Array:
     return block.reshape(-1, *block.shape[axes:])
 
 
-def _size(entries: Array) -> Any:
+def size(entries: Array) -> Any:
     """The Euclidean norm, without a square that could overflow or underflow."""
     total = abs(entries).sum(axis=0)
     scaled = entries * (1 / where_less(total, 1e-305, 1.0, total))
@@ -46,9 +46,9 @@ def _coefficients(
     if by_rate:
         mass = mass + frequency * np.einsum("rA...,sA...->rs...", sum(by_rate)[0], frame)
     unit = tests / (shapes * n * sqrt(n))  # the chart's unit of length need not be the metric's
-    stiffness = unit * _size(_entries(hessian[1:, :, 1:], 4)) / np.sqrt(len(hessian) - 1)
+    stiffness = unit * size(_entries(hessian[1:, :, 1:], 4)) / np.sqrt(len(hessian) - 1)
     # Without some mass, the operator would be singular where no node is fixed.
-    return stiffness, unit * _size(_entries(mass, 2)) + stiffness / diameter / diameter
+    return stiffness, unit * size(_entries(mass, 2)) + stiffness / diameter / diameter
 
 
 @lanewise("g, g, qi, gi, qj, gj -> bij")

@@ -31,8 +31,9 @@ class GFESpace:
         order. Forms are integrated with its quadrature.
     manifold : geomstats manifold
         The target, with its metric.
-    interpolation : {"geodesic", "projection", "qr"} or function
-        The rule. A function is a projection onto the manifold, written with ``autograd.numpy``,
+    interpolation : {"geodesic", "projection", "qr", "nonconforming"} or function
+        The rule. The last keeps only the nodal values on the manifold, and so admits defects.
+        A function is a projection onto the manifold, written with ``autograd.numpy``,
         from ``(k, *shape)`` to ``(k, *shape)``. On a ``ProductManifold``, a list gives one rule
         for each factor.
 
@@ -125,9 +126,10 @@ class GFESpace:
         f : function from ``(d, n)`` to ``(n, *shape)``
             It may be a `GFEFunction` of another mesh or order, which is then transferred. Nodes
             may lie a quarter of a cell outside its mesh, as they do where a boundary is curved.
+            Of a nonconforming function, the nearest points of the manifold are taken.
         """
         if isinstance(f, GFEFunction):
-            return self.function(inner(f).evaluate(self.nodes, gradient=False, slack=0.25))
+            return self.function(inner(f).nearest(self.nodes, slack=0.25))
         if not callable(f):
             raise TypeError("interpolate takes a function of x. For nodal values, use function.")
         return self.function(f(self.nodes.copy()))
@@ -172,7 +174,10 @@ class GFEFunction:
         return self._inner.values
 
     def __call__(self, x: Array) -> Array:
-        """The values ``(k, *shape)`` at the points ``(d, k)``."""
+        """The values ``(k, *shape)`` at the points ``(d, k)``.
+
+        On the nonconforming rule they lie on the manifold only at the nodes.
+        """
         return self._inner.evaluate(x, gradient=False)
 
     def grad(self, x: Array) -> Array:

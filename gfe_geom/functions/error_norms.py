@@ -1,13 +1,12 @@
 """How far a function is from a given one, in the manifold's distance."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gfe_geom.functions.classes import GFEFunction, inner, state_of
-from gfe_geom.geometry.base import Tangents
-from gfe_geom.interpolation.base import Need, to_points
+from gfe_geom.interpolation.base import Need, Rule, to_points
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import Batch, cell_batches
 from gfe_geom.spaces.embedding import projector
@@ -29,8 +28,29 @@ class Errors(NamedTuple):
     """The largest distance at a node or quadrature point."""
 
 
+class _Chords:
+    """Like `Tangents` off the manifold: a step has further entries for its normal part."""
+
+    def __init__(self, rule: Rule, points: Array) -> None:
+        self.points, self.at = points, rule.geometry.at(rule.nearest(points))
+        self.unit = np.sqrt((self.at.frames**2).sum(axis=2).mean(axis=1, keepdims=True))
+
+    def steps(self, vectors: Array) -> Array:
+        along = self.at.steps(vectors)
+        return np.hstack([along, (vectors - self.at.vectors(along)) / self.unit])
+
+    def log(self, targets: Array) -> Array:
+        return self.steps(targets - self.points)
+
+
+def _seen_from(rule: Rule, points: Array) -> Any:
+    return rule.geometry.at(points) if rule.conforming else _Chords(rule, points)
+
+
 def errors(u: GFEFunction, exact: Exact) -> Errors:
     """The L², H¹ and maximum errors of `u`.
+
+    On the nonconforming rule they are those of the polynomial, in the surrounding space.
 
     Parameters
     ----------
@@ -51,16 +71,24 @@ def errors(u: GFEFunction, exact: Exact) -> Errors:
     state = state_of(u)
     space, grid = state.space, state.space.grid
 
-    def logs(tangents: list[Tangents], x: Array) -> Array:
-        given = (
-            inner(exact).evaluate(x, False, 0.25) if isinstance(exact, GFEFunction) else exact(x)
-        )
-        targets = space.target.read_points(given, x.shape[1], "exact values", "point")
-        return np.hstack([at.log(target) for at, target in zip(tangents, targets, strict=True)])
+    def exact_values(x: Array) -> list[Array]:
+        if not isinstance(exact, GFEFunction):
+            return space.target.read_points(exact(x), x.shape[1], "exact values", "point")
+        other, count = inner(exact), x.shape[1]
+        points = space.target.read_points(other.nearest(x, 0.25), count, "exact values", "point")
+        if all(factor.rule.conforming for factor in space.factors):
+            return points
+        plain = space.target.split(other.evaluate(x, False, 0.25))
+        triples = zip(space.factors, points, plain, strict=True)
+        return [point if factor.rule.conforming else value for factor, point, value in triples]
+
+    def logs(tangents: list[Any], x: Array) -> Array:
+        pairs = zip(tangents, exact_values(x), strict=True)
+        return np.hstack([at.log(target) for at, target in pairs])
 
     def squares(batch: Batch) -> tuple[Array, Array]:
         fields = [to_points(jet.field) for jet in state.jets(batch, Need.GRADIENT)]
-        tangents = [f.geometry.at(y[:, 0]) for f, y in zip(space.factors, fields, strict=True)]
+        tangents = [_seen_from(f.rule, y[:, 0]) for f, y in zip(space.factors, fields, strict=True)]
         x = batch.positions().reshape(grid.coordinates, -1)
         inverse = to_points(batch.inverse)
         width = _STEP / np.abs(inverse).max(axis=(1, 2))
@@ -78,7 +106,7 @@ def errors(u: GFEFunction, exact: Exact) -> Errors:
 
     used = space.active.any(axis=1)
     nodal = zip(space.factors, space.target.split(u.values[used]), strict=True)
-    at_nodes = logs([factor.geometry.at(points) for factor, points in nodal], space.nodes[:, used])
+    at_nodes = logs([_seen_from(f.rule, points) for f, points in nodal], space.nodes[:, used])
     totals, largest = np.zeros(2), (at_nodes**2).sum(axis=1).max()
     for index, part in enumerate(grid.parts):
         order = round(len(part.basis.elem.doflocs) ** (1 / grid.dim))

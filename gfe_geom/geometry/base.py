@@ -41,6 +41,10 @@ class Tangents(ABC):
         """Steps from packed tangent vectors."""
         return np.einsum("kaA,kA->ka", self.coframes, vectors)
 
+    def pull(self, covectors: Array) -> Array:
+        """The gradient in the frames, ``(k, dim)``, from a derivative in the packed points."""
+        return np.einsum("kaA,kA->ka", self.frames, covectors)
+
     @cached_property
     def lengths(self) -> Array:
         """The distance over which geodesics bend noticeably, ``(k,)``."""
@@ -158,6 +162,16 @@ class Geometry(ABC):
         """``(k, A, ...)`` to ``(k, *shape, ...)``."""
         points = packed.reshape(len(packed), *self.real_shape, *packed.shape[2:])
         return points[:, 0] + 1j * points[:, 1] if self.is_complex else points
+
+    def random_points(self, count: int) -> Array:
+        """Points in general position, ``(count, A)``. The user's random numbers are left alone."""
+        state = np.random.get_state()
+        try:
+            np.random.seed(0)
+            points = [self.manifold.random_point() for _ in range(count)]
+            return self.pack(np.reshape(points, (count, *self.shape)))
+        finally:
+            np.random.set_state(state)
 
     @abstractmethod
     def contains(self, points: Array) -> Array:

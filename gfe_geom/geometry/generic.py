@@ -57,16 +57,6 @@ class GenericGeometry(TwoPointGeometry):
         if not self.dim:
             raise ValueError(f"This {type(manifold).__name__} has the dimension zero.")
 
-    def random_points(self, count: int) -> Array:
-        """Points in general position, ``(count, A)``. The user's random numbers are left alone."""
-        state = np.random.get_state()
-        try:
-            np.random.seed(0)
-            points = [self.manifold.random_point() for _ in range(count)]
-            return self.pack(np.reshape(points, (count, *self.shape)))
-        finally:
-            np.random.set_state(state)
-
     def contains(self, points: Array) -> Array:
         # Some manifolds use the tolerance as slack and others as a margin, so try both ends.
         slack = OFF_MANIFOLD * max(1.0, np.abs(points).max(initial=0))

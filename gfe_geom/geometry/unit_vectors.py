@@ -12,6 +12,7 @@ from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, Tangents, left_inverse
 from gfe_geom.geometry.maps import SmoothMap
 from gfe_geom.runtime.aliases import Array, Manifold
+from gfe_geom.runtime.jit import kernel
 from gfe_geom.runtime.lazy import cached_property
 
 _MARGIN = 1e-7
@@ -66,13 +67,37 @@ class UnitVectorGeometry(Geometry):
         return UnitVectorTangents(self, points)
 
 
+@kernel
+def _pull(points: Array, covectors: Array, out: Array) -> None:
+    """The products with the frames of a sphere, which are never formed."""
+    for k in range(len(out)):
+        square, along = points[k, 0] ** 2, 0.0
+        for a in range(out.shape[1]):
+            square += points[k, a + 1] ** 2
+            along += points[k, a + 1] * covectors[k, a + 1]
+        length, first = np.sqrt(square), covectors[k, 0] if points[k, 0] < 0 else -covectors[k, 0]
+        mirrored = (first - along / (length + abs(points[k, 0]))) / length
+        for a in range(out.shape[1]):
+            out[k, a] = covectors[k, a + 1] + points[k, a + 1] * mirrored
+
+
 class UnitVectorTangents(Tangents):
     """Frames are the images of e₁ … eₙ under the reflection or boost that takes ±e₀ to q."""
 
     def __init__(self, geometry: UnitVectorGeometry, points: Array) -> None:
         self.geometry = geometry
         self.points = points
-        self.lifted = np.ascontiguousarray(geometry.lift(points))
+
+    @cached_property
+    def lifted(self) -> Array:
+        return np.ascontiguousarray(self.geometry.lift(self.points))
+
+    def pull(self, covectors: Array) -> Array:
+        geometry = self.geometry
+        if geometry.embedding is not None or geometry.kappa < 0 or geometry.scale != 1:
+            return super().pull(covectors)
+        _pull(self.points, covectors, out := np.empty((len(covectors), geometry.dim)))
+        return out
 
     @cached_property
     def _mirror(self) -> Array:
@@ -106,7 +131,7 @@ class UnitVectorTangents(Tangents):
         inward, embedding = -geometry.kappa / geometry.scale * q, geometry.embedding
         if embedding is None:
             return inward[:, :, None, None] * unit
-        frames = q[:, 1:, None] * self._mirror[:, None] + np.eye(geometry.dim + 1)[1:]
+        frames = self.lifted_frames(np.arange(len(q)))
         own = np.einsum("kaAw,kbw->kAab", embedding.jacobian_slope(q, frames), frames)
         return own / geometry.scale + (embedding.jacobian(q) @ inward[..., None])[..., None] * unit
 

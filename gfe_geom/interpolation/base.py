@@ -159,9 +159,12 @@ class Rule(ABC):
         ``"compiled"`` or ``"generic"``.
     batch : int
         A good number of points to evaluate at once.
+    conforming : bool
+        Whether the field lies on the manifold between the nodes too.
     """
 
     path = "compiled"
+    conforming = True
     batch = 8192
 
     def __init__(self, geometry: Geometry) -> None:
@@ -175,6 +178,10 @@ class Rule(ABC):
     @abstractmethod
     def interpolate(self, nodal: Tangents, shapes: Shapes, need: Need) -> Jet:
         """Like a call, for cells that have been checked."""
+
+    def nearest(self, points: Array) -> Array:
+        """The points of the manifold that are nearest to values ``(k, A)`` of the field."""
+        return points
 
 
 def check_cells(nodal: Tangents, shapes: Shapes, suspect: Array | None = None) -> None:

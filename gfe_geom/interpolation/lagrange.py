@@ -27,7 +27,7 @@ def _tests(phi: Array, dphi: Array, value: Array, frame: Array | None) -> Array:
 
 
 @lanewise("qi, gi, g -> bi")
-def _forces(phi: Array, dphi: Array, flux: Array) -> Array:
+def packed_forces(phi: Array, dphi: Array, flux: Array) -> Array:
     """The derivative in each packed nodal value."""
     return apply(transpose(flux), with_gradient(phi, dphi))
 
@@ -66,7 +66,7 @@ class LagrangeJet(Jet):
         return _tests(*self._phi, self._values, frames)
 
     def cell_forces(self, flux: Array) -> Array:
-        forces = _forces(*self._phi, flux)
+        forces = packed_forces(*self._phi, flux)
         return (
             forces if self.flat else _contracted(self.shapes.gather(self.nodal.frames.mT), forces)
         )
@@ -78,7 +78,7 @@ class LagrangeJet(Jet):
         if self.flat:
             return Second()
         accelerations = self.shapes.gather(self.nodal.accelerations)
-        return Second(nodal=_contracted(accelerations, _forces(*self._phi, flux)))
+        return Second(nodal=_contracted(accelerations, packed_forces(*self._phi, flux)))
 
     def conditioning(self) -> Array:
         return np.ones_like(self.field[:, 0, 0])

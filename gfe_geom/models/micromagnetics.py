@@ -73,7 +73,8 @@ def _gilbert(m: Field, v: Field, w: Context) -> Traced:
 def _topological_charge(m: Field, w: Context) -> Traced:
     _require_sphere(m)
     require_dimension("The topological charge", 2, dimension(m))
-    return dot(m.value, cross(m.grad[:, 0], m.grad[:, 1])) / (4 * np.pi)
+    area = dot(m.value, cross(m.grad[:, 0], m.grad[:, 1])) / (4 * np.pi)
+    return area if m.conforming else area / (dot(m.value, m.value) + 1e-30) ** 1.5  # of m / |m|
 
 
 class Micromagnetics(Energy):

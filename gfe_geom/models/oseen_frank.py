@@ -5,6 +5,7 @@ import numpy as np
 
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy
+from gfe_geom.geometry.base import product
 from gfe_geom.models._parameters import Parameter, direction, parameter
 from gfe_geom.models._vectors import dimension, dot, is_line
 from gfe_geom.runtime.aliases import Traced
@@ -22,9 +23,36 @@ def _along(p: Field, vector: Traced) -> Traced:
     return dot(vector, anp.sum(p.value * vector, axis=1))
 
 
+def _commutator(p: Field, x: Traced) -> Traced:
+    """P X - X P, for matrices X ``(3, 3, d, ...)``."""
+    return product(p.value[:, :, None], x) - product(x, p.value[:, :, None])
+
+
+def _with_cores(p: Field, w: Context) -> Traced:
+    """The same on the manifold. Off it, a sum of squares that treats the charges ±½ alike.
+
+    [P, ∂ₖP] = n ∂ₖnᵀ - ∂ₖn nᵀ holds splay, twist and bend. It fades in a defect's core, where the
+    part of ∇P that leaves the manifold takes over.
+    """
+    turn, axes = _commutator(p, p.grad), range(dimension(p))
+    both = sum(turn[:, j, j] for j in axes)  # (∇·n) n - (n·∇)n
+    splay = anp.sum(p.value * both, axis=1)
+    twist = sum(turn[j - 2, j - 1, j] for j in axes)
+    normal, least = p.grad - _commutator(p, turn), np.minimum(w.splay, w.bend)
+    return 0.5 * (
+        least * dot(both, both)
+        + (w.splay - least) * dot(splay, splay)
+        + (w.bend - least) * dot(both - splay, both - splay)
+        + w.twist * twist**2
+        + (w.splay + w.twist + w.bend) / 6 * anp.sum(normal**2, axis=(0, 1, 2))
+    )
+
+
 def _oseen_frank(p: Field, w: Context) -> Traced:
     """∇·P = (∇·n) n + (n·∇)n holds the splay along n, and the bend across it."""
     _require_lines(p)
+    if not p.conforming:
+        return _with_cores(p, w)
     axes = range(dimension(p))
     divergence = sum(p.grad[:, j, j] for j in axes)
     twist = sum(
@@ -44,6 +72,9 @@ class OseenFrank(Energy):
 
     The director n has no sign. The values are the projectors n nᵀ of ``Grassmannian(3, 1)``, so a
     field may turn by π round a hole. There is no saddle-splay term.
+
+    On the nonconforming rule it may hold disclinations. Their cores are about a cell wide, and the
+    density is nowhere negative.
 
     On a mesh of one or two dimensions, n is constant along the other axes, and the energy is per
     unit area or thickness. Each parameter is a constant, or a function of x with its components

@@ -3,8 +3,8 @@
 import autograd.numpy as anp
 
 from gfe_geom.forms.fields import Context, Field
-from gfe_geom.forms.form import Energy
-from gfe_geom.functions.classes import GFEFunction
+from gfe_geom.forms.form import Energy, terms_of
+from gfe_geom.functions.classes import GFEFunction, inner
 from gfe_geom.geometry.target import alike
 from gfe_geom.models._parameters import Parameter, parameter
 from gfe_geom.models._vectors import require_dimension
@@ -23,6 +23,8 @@ class Smoothing(Energy):
         ½ ∫ ℓ² ‖∇u‖² + c dist(u, data)²
 
     With c = 1 on a flat manifold, the minimiser damps a wave of wavenumber k by 1 / (1 + ℓ²k²).
+    Data that wind round the manifold, as noisy phases do, need the nonconforming rule. Their
+    distance is then taken at the nodes.
 
     Parameters
     ----------
@@ -67,26 +69,33 @@ class Smoothing(Energy):
             )
         weight, nodal, trusted = read_weight(weight, data)
         uniform, dimension = (nodal == 1).all(), len(data.space.nodes)
+        manifold, factors = inner(data).space.manifold, inner(data).space.factors
 
-        def smoothing(u: Field, w: Context) -> Traced:
+        def roughness(u: Field, w: Context) -> Traced:
             require_dimension("Smoothing of these data", dimension, u.grad.shape[-3])
-            if not alike(u.manifold, w.data.manifold):
+            if not alike(u.manifold, manifold):
                 raise ValueError(_MISMATCH)
             slope = w.inner(u.grad, u.grad)
             if edge is not None:
                 slope = 2 * slope / (1 + anp.sqrt(1 + slope / w.edge**2))
+            return 0.5 * w.length**2 * slope
+
+        def misfit(u: Field, w: Context) -> Traced:
+            if not alike(u.manifold, w.data.manifold):
+                raise ValueError(_MISMATCH)
             # Above order 1, weights that are interpolated may dip below zero.
             trust = w.weight if uniform else w.weight * anp.maximum(w.nodal_weight[0], 0)
-            return 0.5 * (w.length**2 * slope + trust * w.squared_distance(w.data))
+            return 0.5 * trust * w.squared_distance(w.data)
+
+        def smoothing(u: Field, w: Context) -> Traced:
+            return roughness(u, w) + misfit(u, w)
 
         optional = {} if edge is None else {"edge": parameter("edge", edge, "positive")}
         if not uniform:
             optional["nodal_weight"] = scalar_function(data.space, nodal)
-        super().__init__(
-            smoothing,
-            on=on,
-            data=data.masked(trusted),
-            length=parameter("length", length, "positive"),
-            weight=weight,
-            **optional,
-        )
+        given = {"data": data.masked(trusted), "weight": weight, **optional}
+        given["length"] = parameter("length", length, "positive")
+        conforming = all(factor.rule.conforming for factor in factors)
+        super().__init__(smoothing if conforming else roughness, on=on, **given)
+        if not conforming:
+            self._terms += terms_of(Energy(misfit, on=on, **given).lumped())

@@ -110,6 +110,8 @@ class Source:
                     fields = inner(thing).fields(batch, Need.VALUE)
             for out, field in zip(packed, fields, strict=True):
                 out[which] = to_points(field[:, 0])
+        if not isinstance(thing, TestFunction):
+            packed = [f.rule.nearest(rows) for f, rows in zip(space.factors, packed, strict=True)]
         return space.target.join(packed)
 
 

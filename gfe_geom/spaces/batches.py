@@ -38,6 +38,7 @@ class Batch:
     inverse: Array  # of the Jacobian: (G, d, d, L), or (B, d, d, L) on affine cells
     dx: Array | None = None  # (G, L)
     normal: Array | None = None  # (d, G, L)
+    lumped: bool = False  # whether the points are nodes of the highest order
     tables: dict[Any, tuple[Array, Array]] = field(default_factory=dict)
     _nodes: dict[Layout, Array] = field(default_factory=dict)
 
@@ -53,7 +54,8 @@ class Batch:
             self.inverse[: len(self.inverse) // len(self.cells)],
         )
         dx, normal = (a if a is None else a[..., :points, :] for a in (self.dx, self.normal))
-        return Batch(self.index, self.part, self.cells[:1], self.reference, inverse, dx, normal)
+        arrays = self.cells[:1], self.reference, inverse, dx, normal
+        return Batch(self.index, self.part, *arrays, self.lumped)
 
     def nodes(self, layout: Layout) -> Array:
         """``(B, m, L)``."""
@@ -69,6 +71,8 @@ class Batch:
             d, count, _ = self.reference.shape
             points = np.broadcast_to(self.reference, (d, count, self.shape[1])).reshape(d, -1)
             phi, dphi = shape_functions(element, points)
+            if self.lumped:  # so that a lumped mass is exactly diagonal
+                phi = np.where(np.abs(phi - phi.round()) < 1e-11, phi.round(), phi)
             lanes = self.shape[1]
             self.tables[key] = to_lanes(phi.T, lanes), to_lanes(np.moveaxis(dphi, 2, 0), lanes)
         return self.tables[key]
@@ -97,10 +101,12 @@ class Batch:
 
     def ill_posed(self, error: PointError) -> IllPosedError:
         cell = self.cell_of(error.index)
+        advice = error.advice or (
+            "Refine the mesh or use smoother data. If the field has a true defect there, or is as "
+            "rough as noise, make the space with interpolation='nonconforming'."
+        )
         return IllPosedError(
-            f"The nodal values of cell {cell} cannot be interpolated: {error}. Refine the mesh "
-            "or use smoother data; if the field has a true defect there, cut it out of the mesh.",
-            cell,
+            f"The nodal values of cell {cell} cannot be interpolated: {error}. {advice}", cell
         )
 
     def by_cell(self, array: Array) -> Array:

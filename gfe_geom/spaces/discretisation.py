@@ -18,6 +18,7 @@ from gfe_geom.spaces.batches import Batch
 from gfe_geom.spaces.elements import lagrange_element
 from gfe_geom.spaces.grid import Grid, Name
 from gfe_geom.spaces.locate import INSIDE
+from gfe_geom.spaces.lumping import lumped_batches
 from gfe_geom.spaces.named_nodes import named_nodes
 from gfe_geom.spaces.numbering import Layout, Numbering
 from gfe_geom.spaces.regions import Points, Region, named_batches
@@ -86,6 +87,7 @@ class Discretisation:
         self.count = self.numbering.count
         self.batch_size = min(*(rule.batch for rule in rules), max(8, 2**19 // target.dim**2))
         self._quadratures: dict[Any, list[Batch]] = {}
+        self._lumped: dict[Any, list[Batch]] = {}
 
     @property
     def manifold(self) -> Manifold:
@@ -127,13 +129,18 @@ class Discretisation:
         """geomstats and the user's own code may not be safe to call from two threads."""
         return all(f.rule.path == f.geometry.path == "compiled" for f in self.factors)
 
-    def quadrature(self, on: Region) -> list[Batch]:
+    def quadrature(self, on: Region, lumped: bool = False) -> list[Batch]:
         """The quadrature points of all cells, or of a region.
 
         Where cells are cheap, a batch may repeat its last one with dx = 0, to fill its lanes.
+        If `lumped`, the points are the nodes.
         """
         if isinstance(on, Points):
             return on.batches(self.grid, self.batch_size)
+        if lumped and (on is None or self.grid.resolve(on)[0] != "nodes"):
+            if on not in self._lumped:
+                self._lumped[on] = lumped_batches(self.quadrature(on))
+            return self._lumped[on]
         if on not in self._quadratures:
             found = named_batches(self.numbering, on, self.batch_size, self.threaded)
             self._quadratures[on] = found

@@ -49,7 +49,7 @@ class State:
             points[index] = points[index].copy()
             for which, batch in point_batches(space.grid, *places, space.batch_size):
                 jet = self.jet(index, batch, Need.VALUE)
-                points[index][foreign[which]] = to_points(jet.field[:, 0])
+                points[index][foreign[which]] = factor.rule.nearest(to_points(jet.field[:, 0]))
         values = space.target.join(points)
         values.flags.writeable = False
         return values
@@ -100,6 +100,12 @@ class State:
     ) -> Array:
         found = self.sample(x, fields or (lambda batch: self.fields(batch, Need(gradient))), slack)
         return self.space.target.join([y[:, 1:].mT if gradient else y[:, 0] for y in found])
+
+    def nearest(self, x: Array, slack: float) -> Array:
+        """The points of the manifold ``(k, *shape)`` that are nearest to the values at `x`."""
+        found = self.sample(x, lambda batch: self.fields(batch, Need.VALUE), slack)
+        pairs = zip(self.space.factors, found, strict=True)
+        return self.space.target.join([factor.rule.nearest(y[:, 0]) for factor, y in pairs])
 
     def moved(self, steps: Array) -> "State":
         """Each node moved along its geodesic by ``(n, dim)``; with a zero step, not at all."""

@@ -138,7 +138,8 @@ class Samples:
 
         def field(batch: Batch) -> Array:
             if steps is None:
-                return u.jet(index, batch, Need.VALUE).field
+                values = to_points(u.jet(index, batch, Need.VALUE).field[:, 0])
+                return factor.rule.nearest(values).T[None, None]
             return u.jet(index, batch, Need.TESTS).variation(
                 gather(steps, batch.nodes(factor.layout))
             )

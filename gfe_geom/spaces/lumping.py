@@ -1,0 +1,76 @@
+"""Nodal quadrature, with positive weights on every cell and facet."""
+
+import numpy as np
+
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.spaces.batches import Batch, in_groups
+from gfe_geom.spaces.elements import shape_functions
+from gfe_geom.spaces.embedding import left_inverse, measure
+from gfe_geom.spaces.part import Part
+from gfe_geom.spaces.quadrature import quadrature
+
+_SMALL = 1e-3  # of the mean weight
+
+
+def _weights(phi: Array, dx: Array) -> Array:
+    """``(cells, m)``, from φ ``(m, Q)`` and dx ``(cells, Q)``.
+
+    They are ∫ φᵢ in a cell where all those are positive. In another they are in proportion to
+    ∫ φᵢ², as Hinton, Rock and Zienkiewicz proposed, and have the same sum.
+    """
+    sums, squares, volumes = dx @ phi.T, dx @ phi.T**2, dx.sum(axis=1, keepdims=True)
+    scaled = volumes * squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)
+    return np.where((sums > _SMALL * volumes / len(phi)).all(axis=1, keepdims=True), sums, scaled)
+
+
+def _fine(part: Part, cells: Array, volumes: Array) -> tuple[Array, Array]:
+    """Points, and dx ``(cells, Q)``, that integrate φᵢ², which the user's need not do."""
+    order = round(len(part.basis.elem.doflocs) ** (1 / part.dim))
+    points, weights = quadrature(part.refdom, 2 * order)
+    if part.affine:
+        return points, volumes * weights / weights.sum()
+    return points, measure(part.map(cells, points)[1]) * weights * (volumes > 0)
+
+
+def at_nodes(batch: Batch) -> Batch:
+    """The cells or facets of a quadrature, with their nodes of the highest order for points."""
+    part, points, lanes = batch.part, batch.reference[:, :, 0], batch.shape[1]
+    element, cells = part.basis.elem, batch.cells.ravel()
+    nodes, side = element.doflocs.T, None
+    own = np.ones(nodes.shape[1], bool)
+    dx = batch.by_cell(np.asarray(batch.dx))
+    if batch.normal is None:
+        points, dx = _fine(part, cells, dx.sum(axis=1, keepdims=True))
+    else:
+        normals, offsets = part.half_spaces
+        side = np.abs(normals @ points - offsets[:, None]).max(axis=1).argmin()
+        own = np.abs(normals[side] @ nodes - offsets[side]) < 1e-9
+    nodes = nodes[:, own]
+    dx = _weights(shape_functions(element, points)[0][own], dx)
+    inverse = batch.inverse
+    if len(inverse) > len(batch.cells) or not part.affine:
+        inverse = in_groups(left_inverse(part.map(cells, nodes)[1]), lanes)
+    normal = None
+    if side is not None:
+        normal = np.einsum("j,gjkl->kgl", part.half_spaces[0][side], inverse)
+        normal /= np.linalg.norm(normal, axis=0)
+        normal = normal.repeat(len(batch.cells) * own.sum() // len(inverse), axis=1)
+    arrays = nodes[..., None], inverse, in_groups(dx, lanes), normal
+    return Batch(batch.index, part, batch.cells, *arrays, lumped=True)
+
+
+def lumped_batches(batches: list[Batch]) -> list[Batch]:
+    """`at_nodes` for each. Those with the same points share their tables."""
+    found, tables = [at_nodes(batch) for batch in batches], dict[int, dict]()
+    for old, new in zip(batches, found, strict=True):
+        new.tables = tables.setdefault(id(old.tables), {})
+    return found
+
+
+def fitted(batch: Batch, samples: Array) -> Array:
+    """From ``(..., Q)`` at the basis's quadrature points to ``(..., m)`` at a cell's nodes.
+
+    The least-squares fit is exact for a function of the basis.
+    """
+    basis, mean = batch.part.basis, samples.mean(axis=-1, keepdims=True)
+    return mean + (samples - mean) @ np.linalg.pinv(shape_functions(basis.elem, basis.X)[0])
