@@ -58,7 +58,13 @@ class Program:
         self.codes: dict[Any, Code | None] = {}
         self.plans: dict[Any, Plan] = {}
 
-    def __call__(self, *args: Any, blocks: int | None = None, **options: Any) -> Any:
+    def __call__(
+        self, *args: Any, blocks: int | None = None, compiled: bool = True, **options: Any
+    ) -> Any:
+        if not compiled:
+            pairs = list(zip(args, self.inputs, strict=True))
+            shapes = [(x, array.shape) for arg, x in pairs for array in leaves(arg)]
+            return self._single(self._in_numpy(args, options, loop_lengths(shapes, blocks)))
         arrays: list[Array] = []
         key = (*[_describe(arg, arrays) for arg in args], blocks, *options.items())
         if (plan := self.plans.get(key)) is None:
@@ -130,11 +136,12 @@ class Program:
         points, totals = tuple(lengths[x] for x in "bql"), list[Any]()
 
         def read(array: Array, letters: str) -> Array:
-            view = components_first(array, letters, lengths, nodes)
+            view = np.ascontiguousarray(components_first(array, letters, lengths, nodes))
             return np.broadcast_to(view, (*view.shape[:-3], *points))
 
         def zeros(result: Array, letters: str) -> Array:
-            return np.zeros((*[lengths[x] for x in letters], *result.shape[:-3], points[2]))
+            shape = (*[lengths[x] for x in letters], *result.shape[:-3], points[2])
+            return np.zeros(shape, np.result_type(result, float))
 
         args = [mapped(dense, arg) for arg in args]
         for i, j in np.ndindex(lengths["i"], lengths["j"]):
@@ -164,7 +171,8 @@ def lanewise(signature: str, limit: int | None = None) -> Callable[[Callable[...
     signature : str
         The letters of each argument and result, as `arguments` explains them; ``.`` for none.
         A result is summed over the loops that it lacks, and a ``*`` makes it `Packed`. Each may
-        also be None, or a list. The call takes ``blocks=`` where no argument tells their number.
+        also be None, or a list. The call takes ``blocks=`` where no argument tells their number,
+        and ``compiled=False`` to run on numbers, which may then be complex.
     limit : int, optional
         For a function that runs on expressions alone: the number beyond which it raises `TooLarge`.
 

@@ -1,111 +1,146 @@
-"""Symmetric positive definite matrices with the affine-invariant metric."""
+"""Symmetric positive definite matrices with the affine-invariant metric: A = q, B = v, f = log."""
+
+from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
 from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDMatrices
 
+from gfe_geom.compiler.program import lanewise
+from gfe_geom.compiler.tensors import matmul, transpose
 from gfe_geom.exceptions import PointError
-from gfe_geom.geometry import spd_kernels
 from gfe_geom.geometry.base import (
-    EPSILON,
     OFF_MANIFOLD,
     Geometry,
     Metric,
-    Tangents,
     as_matrix,
     as_packed,
     has_metric,
     product,
 )
-from gfe_geom.geometry.two_point import Anchors, TwoPoint, TwoPointGeometry
+from gfe_geom.geometry.definite import NARROW, cholesky, spectrum, traced_inverse
+from gfe_geom.geometry.divided import multisets
+from gfe_geom.geometry.layout import to_lanes, to_points
+from gfe_geom.geometry.pencils import Ends, PencilGeometry, PencilPairs, PencilTangents, Spectrum
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
 from gfe_geom.runtime.lazy import cached_property
 
 
-def _refuse_singular(eigenvalues: Array) -> None:
-    good = (eigenvalues > 0) & np.isfinite(eigenvalues)
-    if not good.all():
-        raise PointError(np.nonzero(~good)[0][0], "a matrix is singular to rounding")
-
-
-class SPDTangents(Tangents):
-    """With q = R Rᵀ by Cholesky, the frame is R B Rᵀ, for orthonormal symmetric matrices B."""
-
-    def __init__(self, geometry: "SPDGeometry", points: Array) -> None:
-        self.points, self.basis = points, geometry.basis
-        self.root, self.inverse_root = spd_kernels.cholesky(np.array(geometry.unpack(points)))
-        _refuse_singular(np.einsum("kii->ki", self.root))
-
-    def _congruent(self, matrices: Array) -> Array:
-        return spd_kernels.congruent(matrices, self.basis).reshape(
-            len(matrices), len(self.basis), -1
+def refuse_singular(inverses: Array) -> None:
+    """Raise for the first of these inverse factors ``(k, ...)`` that is not finite."""
+    if not np.isfinite(inverses).all():
+        raise PointError(
+            np.nonzero(~np.isfinite(inverses))[0][0], "a matrix is singular to rounding"
         )
 
+
+def symmetric_products(columns: Array) -> Array:
+    """R E Rᵀ for orthonormal symmetric matrices E, ``(n, p², ...)``, from R ``(p, p, ...)``."""
+    p = len(columns)
+    b, a = np.tril_indices(p)[::-1]
+    weights = np.where(a == b, 0.5, 0.5**0.5).reshape(-1, *[1] * (columns.ndim - 1))
+    one, other = transpose(columns)[a], transpose(columns)[b]
+    outer = one[:, :, None] * other[:, None]
+    return (outer + outer.swapaxes(1, 2)).reshape(len(a), p * p, *columns.shape[2:]) * weights
+
+
+_frames = lanewise("g -> g")(symmetric_products)
+
+
+@lanewise("g, g, g, g -> g")
+def _retracted(point: Array, inverse: Array, frames: Array, step: Array) -> Array:
+    """q + X + X q⁻¹ X / 2, which is definite, and agrees with exp to second order."""
+    change = np.einsum("x...,xA...->A...", step, frames)
+    half = matmul(inverse, change.reshape(inverse.shape))
+    return point + change + matmul(transpose(half), half).reshape(point.shape) / 2
+
+
+@lanewise("g, g -> *g, *g")
+def _distinct(point: Array, frames: Array) -> tuple[Array, Array]:
+    p = round(len(point) ** 0.5)
+    upper = np.ravel_multi_index(np.triu_indices(p), (p, p))[multisets(p, 2).number.ravel()]
+    return point[upper], frames[:, upper]
+
+
+class SPDTangents(PencilTangents):
+    """With q = R Rᵀ by Cholesky, the frame is R E Rᵀ, for orthonormal symmetric matrices E."""
+
+    geometry: "DefiniteGeometry"
+
+    def __init__(self, geometry: "DefiniteGeometry", points: Array) -> None:
+        self.geometry, self.points = geometry, points
+        self.root, self.inverse_root = geometry.factors(points)
+        refuse_singular(self.inverse_root)
+
+    def _products(self, matrices: Array) -> Array:
+        lanes = to_lanes(matrices, max(len(matrices), 1))
+        compiled = self.geometry.is_narrow and len(matrices) > 0
+        if compiled:
+            return to_points(_frames(lanes))
+        return np.moveaxis(symmetric_products(np.moveaxis(matrices, 0, -1)), -1, 0)
+
     def _frames(self) -> Array:
-        return self._congruent(self.root)
+        return self._products(self.root)
 
     @cached_property
     def coframes(self) -> Array:
-        return self._congruent(np.ascontiguousarray(self.inverse_root.mT))
+        return self._products(self.inverse_root.mT)
+
+    @cached_property
+    def accelerations(self) -> Array:
+        halves = self.inverse_root[:, None] @ self.frames.reshape(
+            *self.frames.shape[:2], *self.geometry.shape
+        )
+        return symmetrized(halves.mT, halves)
 
     def exp(self, steps: Array) -> Array:
-        ends = spd_kernels.exp(self.root, np.tensordot(steps, self.basis, 1))
-        _refuse_singular(np.einsum("kii->ki", spd_kernels.cholesky(ends)[0]))
-        return ends.reshape(self.points.shape)
+        a, b = np.tril_indices(self.geometry.shape[0])
+        whitened = np.zeros(self.root.shape)
+        whitened[:, a, b] = steps * np.where(a == b, 1, 0.5**0.5)
+        values, vectors = np.linalg.eigh(whitened)
+        with np.errstate(all="ignore"):
+            return self._square(self.root @ vectors * np.exp(values / 2)[:, None])
 
-    def log(self, targets: Array) -> Array:
-        return self.diagonalize(targets[:, None])[2][:, 0]
-
-    def diagonalize(self, targets: Array) -> tuple[Array, Array, Array]:
-        """R⁻¹ v R⁻ᵀ = U Λ Uᵀ for targets v ``(N, m, A)``: Λ, U, and the steps to v."""
-        matrices = np.array(targets).reshape(*targets.shape[:2], *self.root.shape[1:])
-        values, vectors, logs = spd_kernels.diagonalize(self.inverse_root, matrices, self.basis)
-        _refuse_singular(values)
-        return values, vectors, logs
+    def _square(self, root: Array) -> Array:
+        ends = (root @ root.mT).reshape(self.points.shape)
+        refuse_singular(sum(self.geometry.factors(ends)))
+        return ends
 
 
-class SPDTwoPoint(TwoPoint):
-    """The chart is linear, q(s) = R (I + s) Rᵀ, and ℓ = Rᵀ q(s)⁻¹ log_{q(s)}(v) q(s)⁻¹ R."""
+def symmetrized(left: Array, right: Array) -> Array:
+    """(leftₓ right_y + left_y rightₓ) / 2, ``(k, A, n, n)``, from matrices ``(k, n, p, p)``."""
+    products = np.einsum("kxab,kybc->kacxy", left, right, optimize=True)
+    return (products + products.mT).reshape(len(left), left.shape[2] ** 2, *products.shape[3:]) / 2
 
-    tangents: SPDTangents
 
-    def __init__(self, tangents: SPDTangents, anchors: Anchors) -> None:
-        self.tangents, self.anchors = tangents, anchors
-        self.values, self.vectors, self.logs = tangents.diagonalize(anchors.values)
-        self.n = len(tangents.basis)
+class DefinitePairs(PencilPairs):
+    def diagonalize(self) -> Spectrum:
+        matrices = self.points.reshape(len(self.points), *self.geometry.shape, -1)
+        self.root, self.inverse_root = cholesky(matrices, compiled=self.compiled)
+        if not np.isfinite(self.inverse_root.sum()):
+            refuse_singular(to_points(self.inverse_root))
+        return spectrum(self.inverse_root, self.ends.matrices, self.geometry.power)
 
+    @property
+    def linear_chart(self) -> list[Any] | None:
+        return _distinct(self.points, self.frames) if self.compiled else None
+
+
+class SPDPairs(DefinitePairs):
     @cached_property
-    def _chart_directions(self) -> Array:
-        return spd_kernels.rotate_basis(self.vectors, self.tangents.basis)
+    def frames(self) -> Array:  # type: ignore[override]
+        return _frames(self.root, compiled=self.compiled)
 
-    @cached_property
-    def _directions(self) -> Array:
-        """The n directions of s, then those of t, in the eigenbasis: ``(N, m, 2n, p, p)``."""
-        frames = np.array(self.anchors.frames).reshape(self._chart_directions.shape)
-        nodal = spd_kernels.rotate_frames(self.vectors, self.tangents.inverse_root, frames)
-        return np.concatenate([self._chart_directions, nodal], axis=2)
-
-    def by_point(self, rough: bool = False) -> Array:
-        return spd_kernels.first(self.values, self._chart_directions, self._chart_directions, 0)
-
-    def by_node(self) -> Array:
-        nodal = np.ascontiguousarray(self._directions[:, :, self.n :])
-        return spd_kernels.first(self.values, self._chart_directions, nodal, 1)
-
-    def along(self, slopes: Array) -> Array:
-        return spd_kernels.along(self.values, self._directions, np.ascontiguousarray(slopes))
-
-    def second(self, slopes: Array, nu: Array, mu: Array) -> tuple[Array, Array]:
-        return spd_kernels.second(
-            self.values, self._directions, *map(np.ascontiguousarray, (slopes, nu, mu))
+    def moved(self, steps: Array) -> Array:
+        return _retracted(
+            self.points, self.inverse_root, self.frames, steps, compiled=self.compiled
         )
 
 
 class AffineMetric(Metric):
     @cached_property
     def _inverse(self) -> Traced:
-        matrices = anp.transpose(as_matrix(self.value), (2, 3, 4, 0, 1))
-        return anp.transpose(anp.linalg.inv(matrices), (3, 4, 0, 1, 2))
+        return traced_inverse(as_matrix(self.value))
 
     def inner(self, a: Traced, b: Traced) -> Traced:
         a, b = (product(self._inverse, as_matrix(vector)) for vector in (a, b))
@@ -116,36 +151,45 @@ class AffineMetric(Metric):
         return derivative - as_packed(turn + anp.swapaxes(turn, 0, 1)) / 2
 
 
-class SPDGeometry(TwoPointGeometry):
-    curvature_bound = 0.0
-    noise = 100 * EPSILON
+class DefiniteGeometry(PencilGeometry):
+    """The positive definite matrices, with some metric."""
 
     def __init__(self, manifold: Manifold) -> None:
         super().__init__(manifold)
-        unit = np.eye(self.shape[0])
-        outer = np.array(
-            [np.outer(unit[i], unit[j]) for i in range(len(unit)) for j in range(i + 1)]
-        )
-        basis = outer + outer.mT
-        self.basis = basis / np.linalg.norm(basis, axis=(1, 2), keepdims=True)
+        self.is_narrow = self.shape[0] <= NARROW
+
+    def factors(self, points: Array) -> tuple[Array, Array]:
+        """Cholesky factors and their inverses, ``(k, p, p)``; not finite where there are none."""
+        matrices = self.unpack(points)
+        if not len(points):
+            return matrices, matrices
+        root, inverse = cholesky(to_lanes(matrices, len(points)), compiled=self.is_narrow)
+        return to_points(root), to_points(inverse)
 
     def contains(self, points: Array) -> Array:
-        matrices = np.array(self.unpack(points))
+        matrices = self.unpack(points)
         skew = np.abs(matrices - matrices.mT).max(axis=(1, 2))
-        pivots = np.einsum("kii->ki", spd_kernels.cholesky(matrices)[0])
-        return (skew <= OFF_MANIFOLD * np.abs(points).max(axis=1)) & (pivots > 0).all(axis=1)
+        definite = np.isfinite(self.factors(points)[1]).all(axis=(1, 2))
+        return (skew <= OFF_MANIFOLD * np.abs(points).max(axis=1)) & definite
+
+
+class SPDGeometry(DefiniteGeometry):
+    curvature_bound = 0.0
 
     def at(self, points: Array) -> SPDTangents:
         return SPDTangents(self, points)
 
-    def two_point(self, points: Array, anchors: Anchors) -> TwoPoint:
-        return SPDTwoPoint(self.at(points), anchors)
+    def node_matrices(self, points: Array) -> Array:
+        return self.at(points).root
+
+    def pairs(self, points: Array, ends: Ends) -> SPDPairs:
+        return SPDPairs(self, points, ends)
 
     def metric(self, value: Traced, derivatives: int) -> Metric:
         return AffineMetric(value)
 
 
 def match(manifold: Manifold) -> Geometry | None:
-    """The geometry of `manifold`, if it is 2 × 2 or 3 × 3 SPD matrices with the usual metric."""
+    """The geometry of `manifold`, if it is SPD matrices with the usual metric."""
     standard = type(manifold) is SPDMatrices and has_metric(manifold, SPDAffineMetric)
-    return SPDGeometry(manifold) if standard and manifold.n in (2, 3) else None
+    return SPDGeometry(manifold) if standard else None

@@ -12,10 +12,12 @@ from geomstats.geometry.product_manifold import ProductManifold, ProductRiemanni
 from geomstats.geometry.spd_matrices import SPDMatrices
 
 from gfe_geom.geometry import (
+    bures,
     euclidean,
     hyperbolic,
     isometries,
     orientations,
+    orthogonal,
     own_isometry,
     products,
     projective,
@@ -31,7 +33,7 @@ from gfe_geom.geometry.products import consecutive
 from gfe_geom.geometry.snapshot import restore_factors, same, snapshot, unscaled
 from gfe_geom.runtime.aliases import Array, Manifold
 
-KERNELS = (euclidean, spheres, projective, rotations, rotation_vectors, spd)
+KERNELS = (euclidean, spheres, projective, rotations, rotation_vectors, spd, bures, orthogonal)
 DERIVED = (own_isometry, products, hyperbolic, orientations, isometries)
 
 

@@ -5,12 +5,17 @@ packed value. A polynomial in t with the right coefficients has the right deriva
 form is ever evaluated anywhere else.
 """
 
+from contextlib import suppress
+
 import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 
+from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import Geometry, dot
 from gfe_geom.geometry.differences import Differences
+from gfe_geom.geometry.layout import to_points
+from gfe_geom.geometry.two_point import PairedTangents
 from gfe_geom.runtime.aliases import Array, Traced
 from gfe_geom.runtime.lazy import cached_property
 
@@ -59,6 +64,11 @@ def squared_distance(geometry: Geometry, value: Traced, other: Array, derivative
     expansion = Expansion(geometry, value)
     tangents = expansion.tangents
     targets = np.broadcast_to(other, value.shape).reshape(len(other), -1).T
+    if derivatives > 1 and isinstance(tangents, PairedTangents):
+        with suppress(PointError):  # at the cut locus only differences are finite
+            pairs = tangents.pairs(targets)
+            log, slope = pairs.logs[0, 0].T, to_points(pairs.by_point()[:, 0])
+            return expansion.polynomial([(log**2).sum(axis=1), -2 * log, -slope - slope.mT])[0]
     log = tangents.log(targets)
     back = geometry.at(np.ascontiguousarray(targets))
 

@@ -7,10 +7,12 @@ nodal values each, n = dim, and Pₖ are d directions in the chart.
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gfe_geom.geometry.base import Geometry, Tangents
+from gfe_geom.geometry.layout import to_lanes, to_points
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.lazy import cached_property
 
 
 class Anchors(NamedTuple):
@@ -19,9 +21,6 @@ class Anchors(NamedTuple):
     values: Array
     frames: Array
     lengths: Array
-
-    def take(self, index: Array) -> "Anchors":
-        return Anchors(self.values[index], self.frames[index], self.lengths[index])
 
 
 class TwoPoint(ABC):
@@ -73,3 +72,89 @@ class TwoPointGeometry(Geometry):
     @abstractmethod
     def two_point(self, points: Array, anchors: Anchors) -> TwoPoint:
         """The two-point function between packed `points` and their nodal values."""
+
+
+class Pairs(ABC):
+    """A `TwoPoint` for kernels, whose arrays are ``(G, ..., L)`` in the place of ``(N, ...)``.
+
+    Attributes
+    ----------
+    frames : array, ``(G, n, A, L)``
+    compiled : bool
+        Whether programs on these arrays are worth compiling.
+    """
+
+    logs: Array
+    frames: Array
+    compiled = False
+
+    @abstractmethod
+    def moved(self, steps: Array) -> Array:
+        """The points after these steps, by exp or a map that agrees with it to second order."""
+
+    @abstractmethod
+    def by_point(self, rough: bool = False) -> Array: ...
+
+    @abstractmethod
+    def by_node(self) -> Array: ...
+
+    @abstractmethod
+    def along(self, slopes: Array) -> Array: ...
+
+    @abstractmethod
+    def second(self, slopes: Array, nu: Array, mu: Array) -> tuple[Array, Array]: ...
+
+    def bend(self, slopes: Array) -> Array | None:
+        return None
+
+    def chart_second(self, slopes: Array, g: Array) -> Array | None:
+        """As that of `TwoPoint`, with the points first."""
+        return None
+
+    @property
+    def linear_chart(self) -> list[Any] | None:
+        """The points and frames, if the chart is linear and densities should be compiled in it."""
+        return None
+
+
+class InLanes(Pairs):
+    """The `Pairs` of a `TwoPoint`."""
+
+    def __init__(self, geometry: TwoPointGeometry, points: Array, anchors: Anchors) -> None:
+        self.inner, self.lanes = geometry.two_point(to_points(points), anchors), points.shape[-1]
+        self.logs = to_lanes(self.inner.logs, self.lanes)
+
+    @cached_property
+    def frames(self) -> Array:  # type: ignore[override]
+        return to_lanes(self.inner.tangents.frames, self.lanes)
+
+    def moved(self, steps: Array) -> Array:
+        return to_lanes(self.inner.tangents.exp(to_points(steps)), self.lanes)
+
+    def by_point(self, rough: bool = False) -> Array:
+        return to_lanes(self.inner.by_point(rough), self.lanes)
+
+    def by_node(self) -> Array:
+        return to_lanes(self.inner.by_node(), self.lanes)
+
+    def along(self, slopes: Array) -> Array:
+        return to_lanes(self.inner.along(to_points(slopes)), self.lanes)
+
+    def second(self, slopes: Array, nu: Array, mu: Array) -> tuple[Array, Array]:
+        total, mixed = self.inner.second(*map(to_points, (slopes, nu, mu)))
+        return to_lanes(total, self.lanes), to_lanes(mixed, self.lanes)
+
+    def bend(self, slopes: Array) -> Array | None:
+        bend = self.inner.bend(to_points(slopes))
+        return None if bend is None else to_lanes(bend, self.lanes)
+
+    def chart_second(self, slopes: Array, g: Array) -> Array | None:
+        return self.inner.chart_second(to_points(slopes), to_points(g))
+
+
+class PairedTangents(Tangents):
+    """Tangent spaces with an exact two-point function, whose ℓ_s is minus the Hessian of ½ dist²."""
+
+    @abstractmethod
+    def pairs(self, targets: Array) -> Pairs:
+        """Each point with its own target, as one group."""

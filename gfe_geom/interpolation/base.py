@@ -17,6 +17,8 @@ import numpy as np
 from gfe_geom.compiler.program import lanewise
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import Geometry, Tangents
+from gfe_geom.geometry.layout import to_lanes as to_lanes
+from gfe_geom.geometry.layout import to_points as to_points
 from gfe_geom.interpolation.charts import Chart
 from gfe_geom.runtime.aliases import Array
 
@@ -195,16 +197,6 @@ def check_cells(nodal: Tangents, shapes: Shapes, suspect: Array | None = None) -
         block, lane = divmod(int(rows[error.index]), lanes)
         error.index = block * len(shapes.values) * lanes + lane
         raise
-
-
-def to_points(array: Array) -> Array:
-    """``(G, ..., L)`` to ``(G · L, ...)``."""
-    return np.moveaxis(array, -1, 1).reshape(-1, *array.shape[1:-1])
-
-
-def to_lanes(array: Array, lanes: int) -> Array:
-    """``(G · L, ...)`` to ``(G, ..., L)``."""
-    return np.ascontiguousarray(np.moveaxis(array.reshape(-1, lanes, *array.shape[1:]), 1, -1))
 
 
 def add_first_column(hessian: Array, column: Array) -> None:

@@ -9,14 +9,19 @@ whose derivative in y is block triangular, with -K = Σ φᵢ ∂ₛℓᵢ on th
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
+from gfe_geom.compiler.program import lanewise
+from gfe_geom.compiler.tensors import matmul
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import Tangents
 from gfe_geom.geometry.generic_mean import mean_without_frames
-from gfe_geom.geometry.generic_tangents import FEW, GenericTangents
-from gfe_geom.geometry.two_point import Anchors, TwoPointGeometry
+from gfe_geom.geometry.generic_tangents import FEW
+from gfe_geom.geometry.layout import to_lanes, to_points
+from gfe_geom.geometry.pencils import Ends, PencilGeometry, PencilTangents
+from gfe_geom.geometry.two_point import Anchors, InLanes, Pairs, TwoPointGeometry
 from gfe_geom.interpolation.base import (
     NO_MINIMUM,
     Jet,
@@ -26,127 +31,103 @@ from gfe_geom.interpolation.base import (
     Shapes,
     add_first_column,
     refuse,
-    to_lanes,
-    to_points,
 )
+from gfe_geom.interpolation.centre import centre_of_mass, inverted, stiffness
 from gfe_geom.interpolation.charts import Chart, linear
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
 
-_SINGULAR = 1e-6  # K may come from differences
+
+@lanewise("gi, gi, g -> g")
+def _spread(shapes: Array, log: Array, first: Array) -> Array:
+    """Σ ∂ₖφᵢ ℓᵢ, which is exactly zero for equal values."""
+    return shapes[1:, None] * (log - first)
 
 
-def _least_eigenvalue(matrices: Array) -> Array:
-    return np.linalg.eigvalsh(matrices + matrices.mT)[:, 0] / 2
+@lanewise("g, g, g, g -> g, g")
+def _field(point: Array, frames: Array, inverse: Array, spread: Array) -> tuple[Array, Array]:
+    slopes = matmul(spread, inverse)
+    return slopes, np.concatenate([point[None], matmul(slopes, frames)])
 
 
-def centre_of_mass(geometry: TwoPointGeometry, weights: Array, anchors: Anchors) -> Array:
-    """The minimisers of Σ φᵢ dist(q, vᵢ)², by Newton's method with halved steps where it rises."""
-    count = len(weights)
-    points = anchors.values[np.arange(count), weights.argmax(axis=1)]
-    best, potential = points.copy(), np.full(count, np.inf)
-    moves, previous = np.zeros_like(points), np.full(count, np.inf)
-    todo = np.arange(count)
-    for iteration in range(100):
-        try:
-            pair = geometry.two_point(points[todo], anchors.take(todo))
-            phi, lengths = weights[todo], anchors.lengths[todo]
-            squares = np.einsum("nia,nia->ni", pair.logs, pair.logs)
-            step = np.einsum("ni,nia->na", phi, pair.logs)
-            if iteration:
-                matrix = -np.einsum("ni,niab->nab", phi, pair.by_point(rough=True))
-                convex = _least_eigenvalue(matrix) > _SINGULAR
-                step[convex] = np.linalg.solve(matrix[convex], step[convex, :, None])[..., 0]
-            size = np.linalg.norm(step, axis=1) / lengths
-            step /= np.maximum(size, 1)[:, None]
-            value = (phi * squares).sum(axis=1)
-            rose = (value > potential[todo] + 1e-9 * squares.sum(axis=1)) & (size > 1e-4)
-            kept, undone = todo[~rose], todo[rose]
-            best[kept], potential[kept] = points[kept], value[~rose]
-            moves[kept] = pair.tangents.vectors(step)[~rose]
-            points[todo] = pair.tangents.exp(step * ~rose[:, None])
-        except PointError as error:
-            error.index = int(todo[error.index])
-            raise
-        if len(undone):
-            moves[undone] /= 2
-            tangents = geometry.at(best[undone])
-            points[undone] = tangents.exp(tangents.steps(moves[undone]))
-        at_noise = (size < 1e-5) & (size > previous[todo] / 2)
-        previous[todo] = size
-        todo = todo[~((size < (1e-8 if iteration else 1e-15)) | at_noise)]
-        if not len(todo):
-            return points
-    raise PointError(todo[0], NO_MINIMUM)
+@lanewise("gi, gij, gi, gij -> gj")
+def _coupling(phi: Any, dphi: Any, by_point: Array, along: Array) -> Array:
+    """∂ₛCₖ."""
+    return by_point * dphi + along[:, : len(along)] * phi
+
+
+@lanewise("gi, g, g, gi, gi -> gi")
+def _tests(shapes: Array, inverse: Array, coupling: Array, by_node: Array, along: Array) -> Array:
+    """The paper's linear solve, K z = φᵢ ∂ₜℓᵢ, and its derivative in x."""
+    solved = matmul(inverse, by_node)
+    rows = [
+        solved * dphi + matmul(inverse, a[:, len(a) :] + matmul(c, solved)) * shapes[0]
+        for dphi, a, c in zip(shapes[1:], along, coupling, strict=True)
+    ]
+    return np.array([solved * shapes[0], *rows])
+
+
+@lanewise("gi, g, g, g -> gi, gi")
+def _multipliers(
+    shapes: Array, inverse: Array, coupling: Array, flux: Array
+) -> tuple[Array, Array]:
+    """The weights ν of ℓᵢ and μₖ of ∂ₛℓᵢ[Pₖ] in λ·C, for λ = -C_y⁻ᵀ flux."""
+    later = matmul(flux[1:], inverse)
+    first = matmul((flux[0] + np.einsum("ka...,kab...->b...", later, coupling))[None], inverse)
+    return matmul(shapes[None], np.concatenate([first, later]))[0], later * shapes[0]
+
+
+@lanewise("gi, gi -> *g, gi, bi")
+def _second(total: Array, mixed: Array) -> tuple[Array, Array, Array]:
+    n = mixed.shape[1]
+    rows = np.concatenate([total[None, :n], mixed])
+    chart = np.zeros((len(rows), n, len(rows), n, *total.shape[2:]), total.dtype)
+    chart[:, :, 0] = rows[:, :, :n]
+    chart[0] = np.moveaxis(rows[:, :, :n], 2, 0)
+    return chart, rows[:, :, n:], total[n:, n:]
 
 
 class GeodesicJet(Jet):
-    def __init__(
-        self, geometry: TwoPointGeometry, given: Shapes, anchors: Anchors, need: Need
-    ) -> None:
-        self.shapes = shapes = to_points(given.both())
-        self.blocks, _, self.lanes = given.nodes.shape
-        self.rank, self.is_compiled = geometry.dim, geometry.path == "compiled"
-        self.phi, self.dphi = shapes[:, :, 0], shapes[:, :, 1:]
-        points = centre_of_mass(geometry, self.phi, anchors)
-        self.pair = pair = geometry.two_point(points, anchors)
-        self.by_point = pair.by_point(rough=need == Need.VALUE)
-        self.matrix = -np.einsum("ni,niab->nab", self.phi, self.by_point)
-        refuse(~(_least_eigenvalue(self.matrix) > _SINGULAR), NO_MINIMUM)
-        self.inverse = np.linalg.inv(self.matrix)
-        self.p = self.dphi.mT @ (pair.logs - pair.logs[:, :1]) @ self.inverse.mT
-        field = np.concatenate([points[:, None], self.p @ pair.tangents.frames], axis=1)
-        self.field = to_lanes(field, self.lanes)
+    def __init__(self, pairs: Pairs, points: Array, shapes: Array, blocks: int, need: Need) -> None:
+        self.pairs, self.shapes, self.blocks = pairs, shapes, blocks
+        self.frame, self.rank = pairs.frames, pairs.logs.shape[2]
+        phi, by_point = shapes[:, :, 0], pairs.by_point(rough=need == Need.VALUE)
+        self.matrix = self._run(stiffness, phi, by_point)
+        self.inverse, convex = self._run(inverted, self.matrix)
+        refuse(convex < 0.5, NO_MINIMUM)
+        spread = self._run(_spread, shapes, pairs.logs, pairs.logs[:, 0])
+        self.p, self.field = self._run(_field, points, self.frame, self.inverse, spread)
         if need == Need.TESTS:
-            self._solve_for_tests(geometry.dim)
+            along = pairs.along(self.p)
+            self.coupling = self._run(_coupling, phi, shapes[:, :, 1:], by_point, along)
+            self.tests = self._run(
+                _tests, shapes, self.inverse, self.coupling, pairs.by_node(), along
+            )
 
-    def _solve_for_tests(self, n: int) -> None:
-        """The paper's linear solve, K z = φᵢ ∂ₜℓᵢ, and its derivative in x."""
-        by_node = self.pair.by_node()
-        along = self.phi[:, :, None, None, None] * self.pair.along(self.p)
-        self.coupling = np.einsum("nik,niab->nkab", self.dphi, self.by_point)
-        self.coupling += along[..., :n].sum(axis=1)
-        inverse = self.inverse[:, None, None]
-        right = self.shapes[..., None, None] * by_node[:, :, None]
-        right[:, :, 1:] += along[..., n:] + self.coupling[:, None] @ (inverse @ right[:, :, :1])
-        self.tests = to_lanes(inverse @ right, self.lanes)
-
-    @property
-    def chart(self) -> Chart | None:
-        if not self.is_compiled or self.bend is not None:
-            return None
-        return Chart(linear, to_lanes(self.p, self.lanes), [self.field[:, 0], self.frame])
+    def _run(self, program: Any, *arrays: Array) -> Any:
+        return program(*arrays, blocks=self.blocks, compiled=self.pairs.compiled)
 
     @cached_property
-    def frame(self) -> Array:  # type: ignore[override]
-        return to_lanes(self.pair.tangents.frames, self.lanes)
+    def chart(self) -> Chart | None:  # type: ignore[override]
+        arrays = self.pairs.linear_chart
+        return None if arrays is None else Chart(linear, self.p, list(arrays))
 
     @cached_property
     def bend(self) -> Array | None:  # type: ignore[override]
-        bend = self.pair.bend(self.p)
-        return None if bend is None else to_lanes(bend, self.lanes)
+        return self.pairs.bend(self.p)
 
     def add_chart_second(self, flux: Array, hessian: Array) -> None:
-        column = self.pair.chart_second(self.p, to_points(flux))
+        column = self.pairs.chart_second(self.p, flux)
         if column is not None:
             add_first_column(hessian, column)
 
     def second(self, flux: Array) -> Second:
-        """With multipliers λ = -C_y⁻ᵀ flux, this is the Hessian of λ·C."""
-        multipliers, n = to_points(flux) @ self.inverse, flux.shape[2]
-        coupled = np.einsum("nka,nkab->nb", multipliers[:, 1:], self.coupling)
-        multipliers[:, :1] += coupled[:, None] @ self.inverse
-        mu = self.phi[:, :, None, None] * multipliers[:, None, 1:]
-        total, mixed = self.pair.second(self.p, self.shapes @ multipliers, mu)
-        rows = np.concatenate([total[:, :, None, :n], mixed], axis=2)
-        hessian = np.zeros((*flux.shape[:3], *flux.shape[1:]))
-        add_first_column(hessian, rows[..., :n].sum(axis=1))
-        nodal = to_lanes(total[:, :, n:, n:], self.lanes)
-        nodal = nodal.reshape(self.blocks, -1, *nodal.shape[1:]).sum(axis=1)
-        return Second(hessian, to_lanes(rows[..., n:], self.lanes), nodal)
+        """The Hessian of λ·C."""
+        nu, mu = self._run(_multipliers, self.shapes, self.inverse, self.coupling, flux)
+        return Second(*self._run(_second, *self.pairs.second(self.p, nu, mu)))
 
     def conditioning(self) -> Array:
-        return to_lanes(_least_eigenvalue(self.matrix), self.lanes)
+        return np.linalg.eigvalsh(np.moveaxis(self.matrix, -1, 1))[..., 0]
 
 
 class FramelessJet(Jet):
@@ -166,28 +147,44 @@ class FramelessJet(Jet):
 
 
 class GeodesicRule(Rule):
-    geometry: TwoPointGeometry
-
-    def __init__(self, geometry: TwoPointGeometry) -> None:
+    def __init__(self, geometry: TwoPointGeometry | PencilGeometry) -> None:
         super().__init__(geometry)
         self.path = geometry.path
-        # The generic Hessian holds some 4 n² logs of A numbers for each point and node.
-        samples = 4 * geometry.dim**2 * geometry.size
-        self.batch = 1024 if self.path == "compiled" else max(8, 2**17 // samples)
+        if isinstance(geometry, PencilGeometry):  # its Hessian holds some A² numbers for each pair
+            self.batch = 1024 if geometry.is_narrow else max(8, 2**17 // geometry.size**2)
+        else:  # the generic one holds some 4 n² logs of A numbers
+            self.batch = max(8, 2**17 // (4 * geometry.dim**2 * geometry.size))
+
+    def _pairing(self, nodal: Tangents, shapes: Shapes, need: Need) -> Callable[[Array], Pairs]:
+        """The two-point function between any points ``(G, A, L)`` and their nodal values."""
+        if isinstance(nodal, PencilTangents):
+            parts = nodal.ends if need == Need.TESTS else nodal.bare_ends
+            ends = Ends(*(part if part is None else shapes.gather(part) for part in parts))
+            return lambda points: nodal.geometry.pairs(points, ends)
+        geometry, nodes = self.geometry, to_points(shapes.group_nodes())
+        assert isinstance(geometry, TwoPointGeometry)
+        lengths = nodal.lengths[nodes].min(axis=1)
+        anchors = Anchors(nodal.points[nodes], nodal.frames[nodes], lengths)
+        return lambda points: InLanes(geometry, points, anchors)
+
+    def _framed(self, nodal: Tangents, shapes: Shapes, need: Need) -> Jet:
+        both, blocks = shapes.both(), len(shapes.nodes)
+        heaviest = np.take_along_axis(shapes.nodes, shapes.values.argmax(axis=1)[None], axis=1)
+        start = nodal.points[heaviest.reshape(len(both), -1)].mT
+        lengths = nodal.lengths[shapes.nodes].min(axis=1).repeat(len(shapes.values), axis=0)
+        pairs_at = self._pairing(nodal, shapes, need)
+        points = centre_of_mass(pairs_at, np.ascontiguousarray(both[:, :, 0]), start, lengths)
+        return GeodesicJet(pairs_at(points), points, both, blocks, need)
 
     def interpolate(self, nodal: Tangents, shapes: Shapes, need: Need) -> Jet:
-        nodes = to_points(shapes.group_nodes())
-        values, lengths = nodal.points[nodes], nodal.lengths[nodes].min(axis=1)
-        weights, lanes = to_points(shapes.both()), shapes.nodes.shape[-1]
-
-        def framed() -> Jet:
-            anchors = Anchors(values, nodal.frames[nodes], lengths)
-            return GeodesicJet(self.geometry, shapes, anchors, need)
-
-        enough = need <= (Need.GRADIENT if nodes.shape[1] == 2 else Need.VALUE)
-        if enough and isinstance(nodal, GenericTangents) and self.geometry.dim > FEW:
+        enough = need <= (Need.GRADIENT if shapes.nodes.shape[1] == 2 else Need.VALUE)
+        if enough and self.geometry.dim > FEW:
+            plain: Any = nodal.geometry.generic if isinstance(nodal, PencilTangents) else nodal
+            nodes, weights = to_points(shapes.group_nodes()), to_points(shapes.both())
+            values, lengths = nodal.points[nodes], nodal.lengths[nodes].min(axis=1)
             with suppress(PointError):  # Newton's method may yet succeed
-                if found := mean_without_frames(nodal.calls, weights[:, :, 0], values, lengths):
+                if found := mean_without_frames(plain.calls, weights[:, :, 0], values, lengths):
                     field = np.hstack([found[0][:, None], weights[:, :, 1:].mT @ found[1]])
-                    return FramelessJet(to_lanes(field, lanes), framed)
-        return framed()
+                    field = to_lanes(field, shapes.nodes.shape[-1])
+                    return FramelessJet(field, lambda: self._framed(nodal, shapes, need))
+        return self._framed(nodal, shapes, need)

@@ -3,6 +3,7 @@
 from gfe_geom.geometry.base import Geometry
 from gfe_geom.geometry.euclidean import FlatGeometry
 from gfe_geom.geometry.isometric import IsometricGeometry
+from gfe_geom.geometry.pencils import PencilGeometry
 from gfe_geom.geometry.products import ProductGeometry
 from gfe_geom.geometry.target import describe
 from gfe_geom.geometry.two_point import TwoPointGeometry
@@ -54,7 +55,7 @@ def rule_for(geometry: Geometry, interpolation: Interpolation) -> Rule:
         if isinstance(geometry, IsometricGeometry):
             return IsometricRule(geometry, rule_for(geometry.model, interpolation))
     if interpolation == "geodesic":
-        assert isinstance(geometry, TwoPointGeometry)
+        assert isinstance(geometry, TwoPointGeometry | PencilGeometry)
         return GeodesicRule(geometry)
     projection = projections.closest_point(manifold)
     if projection is None:
