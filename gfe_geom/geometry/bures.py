@@ -9,7 +9,7 @@ import numpy as np
 from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric, SPDMatrices
 
 from gfe_geom.geometry.base import Geometry, Metric, as_matrix, as_packed, dot, has_metric, product
-from gfe_geom.geometry.definite import traced_inverse
+from gfe_geom.geometry.definite import NARROW, traced_inverse
 from gfe_geom.geometry.divided import multisets
 from gfe_geom.geometry.pencils import Ends, PencilGeometry
 from gfe_geom.geometry.spd import DefiniteGeometry, DefinitePairs, SPDTangents, symmetrized
@@ -86,7 +86,7 @@ class BuresMetric(Metric):
             for i, j in ((a, b), (b, a))
             for k, l in ((a, b), (b, a))
         ]
-        return traced_inverse(sum(terms))
+        return traced_inverse(sum(terms), self._size <= NARROW)
 
     def _upper(self, vector: Traced) -> Traced:
         matrix, (a, b) = as_matrix(vector), np.triu_indices(self._size)

@@ -73,13 +73,13 @@ def spectrum(inverse: Array, factors: Array, power: float) -> Spectrum:
     return Spectrum(*[np.moveaxis(array, 2, -1) for array in found], None)  # type: ignore[call-arg]
 
 
-def traced_inverse(matrix: Traced) -> Traced:
+def traced_inverse(matrix: Traced, narrow: bool) -> Traced:
     """The inverse of definite matrices ``(p, p, e, G, L)``, for autograd or the compiler.
 
-    Small ones are inverted by elimination, since cofactors would square the condition number.
+    `narrow` ones are inverted by elimination: the compiler's cofactors lose digits.
     """
     p = matrix.shape[0]
-    if p > 6:
+    if not narrow:
         inverse = anp.linalg.inv(anp.transpose(matrix, (2, 3, 4, 0, 1)))
         return anp.transpose(inverse, (3, 4, 0, 1, 2))
     entries: dict[Any, Traced] = {

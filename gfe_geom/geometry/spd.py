@@ -9,6 +9,7 @@ from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDMatrices
 from gfe_geom.compiler.program import lanewise
 from gfe_geom.compiler.tensors import matmul, transpose
 from gfe_geom.exceptions import PointError
+from gfe_geom.geometry import perturbation
 from gfe_geom.geometry.base import (
     OFF_MANIFOLD,
     Geometry,
@@ -37,7 +38,7 @@ def refuse_singular(inverses: Array) -> None:
 def symmetric_products(columns: Array) -> Array:
     """R E Rᵀ for orthonormal symmetric matrices E, ``(n, p², ...)``, from R ``(p, p, ...)``."""
     p = len(columns)
-    b, a = np.tril_indices(p)[::-1]
+    a, b = np.tril_indices(p)
     weights = np.where(a == b, 0.5, 0.5**0.5).reshape(-1, *[1] * (columns.ndim - 1))
     one, other = transpose(columns)[a], transpose(columns)[b]
     outer = one[:, :, None] * other[:, None]
@@ -47,12 +48,23 @@ def symmetric_products(columns: Array) -> Array:
 _frames = lanewise("g -> g")(symmetric_products)
 
 
-@lanewise("g, g, g, g -> g")
-def _retracted(point: Array, inverse: Array, frames: Array, step: Array) -> Array:
-    """q + X + X q⁻¹ X / 2, which is definite, and agrees with exp to second order."""
-    change = np.einsum("x...,xA...->A...", step, frames)
-    half = matmul(inverse, change.reshape(inverse.shape))
-    return point + change + matmul(transpose(half), half).reshape(point.shape) / 2
+def _whitened(step: Array, p: int) -> Array:
+    """Σ stepₓ Eₓ, ``(p, p, ...)``."""
+    matrix = np.zeros((p, p, *step.shape[1:]), step.dtype)
+    for a, b, entry in zip(*np.tril_indices(p), step, strict=True):
+        matrix[a, b] = matrix[b, a] = entry if a == b else entry * 0.5**0.5
+    return matrix
+
+
+@lanewise("g, g -> g")
+def _retracted(root: Array, step: Array) -> Array:
+    """R exp(S) Rᵀ by scaling and squaring: definite, and as exact as Newton's method needs."""
+    small = _whitened(step, len(root)) / 32
+    growth = small + matmul(small, small) / 2
+    for _ in range(4):
+        growth = 2 * growth + matmul(growth, growth)
+    root = root + matmul(root, growth)
+    return matmul(root, transpose(root)).reshape(-1, *root.shape[2:])
 
 
 @lanewise("g, g -> *g, *g")
@@ -73,10 +85,8 @@ class SPDTangents(PencilTangents):
         refuse_singular(self.inverse_root)
 
     def _products(self, matrices: Array) -> Array:
-        lanes = to_lanes(matrices, max(len(matrices), 1))
-        compiled = self.geometry.is_narrow and len(matrices) > 0
-        if compiled:
-            return to_points(_frames(lanes))
+        if self.geometry.is_narrow and len(matrices):
+            return to_points(_frames(to_lanes(matrices, len(matrices))))
         return np.moveaxis(symmetric_products(np.moveaxis(matrices, 0, -1)), -1, 0)
 
     def _frames(self) -> Array:
@@ -94,10 +104,7 @@ class SPDTangents(PencilTangents):
         return symmetrized(halves.mT, halves)
 
     def exp(self, steps: Array) -> Array:
-        a, b = np.tril_indices(self.geometry.shape[0])
-        whitened = np.zeros(self.root.shape)
-        whitened[:, a, b] = steps * np.where(a == b, 1, 0.5**0.5)
-        values, vectors = np.linalg.eigh(whitened)
+        values, vectors = np.linalg.eigh(_whitened(steps.T, self.geometry.shape[0]).T)
         with np.errstate(all="ignore"):
             return self._square(self.root @ vectors * np.exp(values / 2)[:, None])
 
@@ -127,20 +134,28 @@ class DefinitePairs(PencilPairs):
 
 
 class SPDPairs(DefinitePairs):
+    reach = 8.0
+
     @cached_property
     def frames(self) -> Array:  # type: ignore[override]
         return _frames(self.root, compiled=self.compiled)
 
     def moved(self, steps: Array) -> Array:
-        return _retracted(
-            self.points, self.inverse_root, self.frames, steps, compiled=self.compiled
-        )
+        return _retracted(self.root, steps, compiled=self.compiled)
+
+    def by_point(self, rough: bool = False) -> Array:
+        """If `rough`, the covariant derivative, which is definite at any distance."""
+        if not rough:
+            return super().by_point()
+        (first, last, *_), f = multisets(self.geometry.shape[0], 2), self.spectrum.f
+        weights = self._table(1)[0][:, :, 1] + (f[:, :, first] + f[:, :, last]) / 2
+        return self._run(perturbation.first, weights, self.s, self.s)
 
 
 class AffineMetric(Metric):
     @cached_property
     def _inverse(self) -> Traced:
-        return traced_inverse(as_matrix(self.value))
+        return traced_inverse(as_matrix(self.value), self.value.shape[0] <= NARROW**2)
 
     def inner(self, a: Traced, b: Traced) -> Traced:
         a, b = (product(self._inverse, as_matrix(vector)) for vector in (a, b))

@@ -82,18 +82,22 @@ class Pairs(ABC):
     frames : array, ``(G, n, A, L)``
     compiled : bool
         Whether programs on these arrays are worth compiling.
+    reach : float
+        The longest step of Newton's method, in the tangents' `lengths`.
     """
 
     logs: Array
     frames: Array
     compiled = False
+    reach = 1.0
 
     @abstractmethod
     def moved(self, steps: Array) -> Array:
         """The points after these steps, by exp or a map that agrees with it to second order."""
 
     @abstractmethod
-    def by_point(self, rough: bool = False) -> Array: ...
+    def by_point(self, rough: bool = False) -> Array:
+        """If `rough`, it may also differ by a term that is linear in ℓ."""
 
     @abstractmethod
     def by_node(self) -> Array: ...
@@ -153,7 +157,7 @@ class InLanes(Pairs):
 
 
 class PairedTangents(Tangents):
-    """Tangent spaces with an exact two-point function, whose ℓ_s is minus the Hessian of ½ dist²."""
+    """Tangent spaces with an exact two-point function, whose -ℓ_s is the Hessian of ½ dist²."""
 
     @abstractmethod
     def pairs(self, targets: Array) -> Pairs:

@@ -46,7 +46,7 @@ def centre_of_mass(
 ) -> Array:
     """The minimisers of Σ φᵢ dist(q, vᵢ)², ``(G, A, L)``, from the start `points`.
 
-    A step is at most `lengths` ``(G, L)`` long. One after which the sum has risen is taken back,
+    Steps are measured in `lengths` ``(G, L)``. One after which the sum has risen is taken back,
     and halved. A point that has converged stays, so it does not depend on the others.
     """
     best, potential = points, np.full(lengths.shape, np.inf)
@@ -64,7 +64,7 @@ def centre_of_mass(
         damping = np.where(rose, damping / 2, np.where(returned, damping, 1))
         moves = active & ~rose
         best, potential = np.where(rose[:, None], best, points), np.where(rose, potential, value)
-        moved = pairs.moved(step * (moves * damping / np.maximum(size, 1))[:, None])
+        moved = pairs.moved(step * (moves * damping / np.maximum(size / pairs.reach, 1))[:, None])
         points = np.where(moves[:, None], moved, best)
         at_noise = (size < 1e-5) & (size > previous / 2)
         previous = size
