@@ -91,6 +91,9 @@ COMPILED = {
     "rotation vectors": (lambda: SpecialOrthogonal(3, point_type="vector"), [1.0, -1.5, 0.5]),
     "SPD2": (lambda: spd.SPDMatrices(2), TENSOR),
     "SPD3": (lambda: spd.SPDMatrices(3), np.diag([2.0, 2.0, 1.0])),
+    "Bures-Wasserstein": (lambda: tensors(spd.SPDBuresWassersteinMetric), TENSOR),
+    "SO4": (lambda: SpecialOrthogonal(4), np.kron([[0.6, -0.8], [0.8, 0.6]], np.eye(2))),
+    "Gr42": (lambda: Grassmannian(4, 2), np.diag([1.0, 0, 1, 0])),
     "scaled sphere": (lambda: scaled(Hypersphere(2), 4.0), [0.0, 0.6, -0.8]),
     "half-plane": (lambda: PoincareHalfSpace(2), [0.3, 2.0]),
     "ball": (lambda: PoincareBall(2), [0.1, -0.3]),
@@ -104,7 +107,6 @@ COMPILED = {
     "own isometry": (sheared, [0.7, 0.2]),
 }
 GENERIC = {
-    "Bures-Wasserstein": (lambda: tensors(spd.SPDBuresWassersteinMetric), TENSOR),
     "disguised ball": (lambda: disguised(PoincareBall(2)), [0.1, -0.3]),
     "complex": (lambda: HPDMatrices(2), [[2, 0.3j], [-0.3j, 1]]),
     "own metric": (lambda: Euclidean(2, equip=False).equip_with_metric(ShearedMetric), [0.7, 0.2]),

@@ -1,0 +1,191 @@
+"""Matrix manifolds by their pencils, at close eigenvalues, extreme scales and the cut locus."""
+
+import math
+from decimal import Decimal, localcontext
+
+import numpy as np
+import pytest
+from geomstats.geometry.grassmannian import Grassmannian
+from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric, SPDMatrices
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from manifolds import TURN, disguised
+from scipy.linalg import block_diag
+from scipy.stats import special_ortho_group
+from support import check_derivatives, interval, scatter, triangle
+
+import gfe_geom as gfe
+from gfe_geom.geometry.definite import spectrum
+from gfe_geom.geometry.divided import divided_differences, multisets
+
+HARMONIC = gfe.models.Harmonic()
+
+
+def bures(n):
+    return SPDMatrices(n).equip_with_metric(SPDBuresWassersteinMetric)
+
+
+def segment(manifold, a, b, rule="geodesic"):
+    return gfe.GFESpace.lagrange(interval(1), manifold, 1, rule).function(np.array([a, b], float))
+
+
+def turns(*angles):
+    return block_diag(*[[[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]] for a in angles])
+
+
+def plane(a, b):
+    basis = np.array([[np.cos(a), np.sin(a), 0, 0], [0, 0, np.cos(b), np.sin(b)]])
+    return basis.T @ basis
+
+
+FAMILIES = {
+    "SPD3": (lambda: SPDMatrices(3), np.eye(3)),
+    "SPD4": (lambda: SPDMatrices(4), np.eye(4)),
+    "Bures3": (lambda: bures(3), np.eye(3)),
+    "Bures4": (lambda: bures(4), np.eye(4)),
+    "SO4": (lambda: SpecialOrthogonal(4), turns(1, 2)),
+    "SO5": (lambda: SpecialOrthogonal(5), np.eye(5)),
+    "Gr42": (lambda: Grassmannian(4, 2), plane(1, 2)),
+    "Gr53": (lambda: Grassmannian(5, 3), np.diag([1.0, 0, 1, 1, 0])),
+}
+
+
+@settings(max_examples=40)
+@given(st.lists(st.floats(-12, 0.7), min_size=3, max_size=3), st.sampled_from([0.0, -0.5]))
+def test_divided_differences_agree_with_long_arithmetic(gaps, power):
+    z = 1e-3 * np.exp(np.cumsum([0, *10.0 ** np.array(gaps)]))
+    with np.errstate(all="ignore"):
+        table = divided_differences(z, np.log(z), z**power if power else np.log(z), power, 3)
+    with localcontext(prec=90):
+        x = [Decimal(each) for each in z]
+        for j in range(4):
+            terms = [(-a) ** j * (1 / a.sqrt() if power else a.ln()) for a in x]
+            exact = sum(
+                term / math.prod(a - b for b in x if b != a)
+                for a, term in zip(x, terms, strict=True)
+            )
+            assert table[2][j][multisets(4, 4).number[0, 1, 2, 3]] == pytest.approx(
+                float(exact), rel=1e-10, abs=0
+            )
+
+
+@pytest.mark.parametrize("spread", [0, 1e-9, 1e-3, 1, 4])
+def test_jacobi_diagonalises_to_rounding(spread):
+    rng = np.random.default_rng(0)
+    left, right = special_ortho_group.rvs(3, 20_000, rng).reshape(2, -1, 3, 3)
+    values = np.sort(np.exp(spread * rng.uniform(-1, 1, (len(left), 3))))
+    factors = np.moveaxis(left * values[:, None] @ right, 0, -1)[None, None]
+    found = spectrum(np.broadcast_to(np.eye(3)[..., None], factors.shape[1:]), factors, 0.0)
+    np.testing.assert_allclose(found.z[0, 0].T, values**2, rtol=1e-11)
+    vectors = np.moveaxis(found.left[0, 0], -1, 0)
+    assert abs(vectors @ vectors.mT - np.eye(3)).max() < 1e-14
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("spread", [0, 1e-9])
+def test_near_a_constant_the_hessian_is_the_laplacian(name, spread):
+    make, centre = FAMILIES[name]
+    manifold = make()
+    steps = manifold.to_tangent(np.random.default_rng(0).normal(size=(3, *centre.shape)), centre)
+    u = gfe.GFESpace.lagrange(triangle(), manifold).function(centre + spread * steps)
+    x = u.space.nodes
+    slopes = np.linalg.inv(np.c_[np.ones(3), x.T])[1:]
+    stiffness = slopes.T @ slopes * abs(np.linalg.det(x[:, 1:] - x[:, :1])) / 2
+    expected = np.repeat(np.linalg.eigvalsh(stiffness), manifold.dim)
+    found = np.linalg.eigvalsh(HARMONIC.hessian(u).toarray())
+    np.testing.assert_allclose(found, expected, atol=1e-13)
+    assert spread or HARMONIC(u) == 0
+
+
+@pytest.mark.parametrize("name", ["SPD4", "Bures3", "Bures4", "SO5", "Gr53"])
+def test_smoothing_has_the_derivatives_of_its_energy(name):
+    make, centre = FAMILIES[name]
+    space = gfe.GFESpace.lagrange(triangle(), make())
+    values = scatter(make(), centre, 6, 0.4)
+    energy = gfe.models.Smoothing(space.function(values[3:]), length=0.5)
+    check_derivatives(energy, space.function(values[:3]), 0, 1e-8)
+    assert space.path == "compiled"
+
+
+@pytest.mark.parametrize("name", ["Bures3", "SO4", "Gr42"])
+def test_the_weak_form_is_the_gradient_of_the_energy(name):
+    make, centre = FAMILIES[name]
+    u = segment(make(), *scatter(make(), centre, 2, 0.5))
+    weak = gfe.Residual(lambda u, v, w: w.inner(u.grad, v.covariant_grad))
+    np.testing.assert_allclose(weak.assemble(u), HARMONIC.gradient(u), atol=1e-13)
+    np.testing.assert_allclose(
+        weak.jacobian(u).toarray(), HARMONIC.hessian(u).toarray(), atol=1e-12
+    )
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("make", [SPDMatrices, bures])
+@pytest.mark.parametrize("n", [3, 4])
+def test_tensors_of_any_scale_and_condition(make, n, scale):
+    a, b = scale * np.array([[1, 1e-6, 1e-3, 1], [1e-6, 1, 2e-3, 1]])[:, :n]
+    turn = block_diag(TURN, 1)[:n, :n]
+    u = segment(make(n), turn * a @ turn.T, turn * b @ turn.T)
+    if make is bures:
+        square, middle = ((a**0.5 - b**0.5) ** 2).sum(), (a**0.5 + b**0.5) ** 2 / 4
+    else:
+        square, middle = (np.log(a / b) ** 2).sum(), (a * b) ** 0.5
+    assert 2 * HARMONIC(u) == pytest.approx(square, rel=1e-8)
+    assert (HARMONIC.gradient(u) ** 2).sum() == pytest.approx(2 * square, rel=1e-7)
+    np.testing.assert_allclose(np.diag(turn.T @ u([[0.5]])[0] @ turn), middle, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("manifold", "point", "far", "square"),
+    [
+        (SpecialOrthogonal(4), turns, np.pi, lambda a, b: a**2 + b**2),
+        (Grassmannian(4, 2), plane, np.pi / 2, lambda a, b: 2 * (a**2 + b**2)),
+    ],
+)
+def test_the_cut_locus_is_refused_and_has_a_distance(manifold, point, far, square):
+    start, end = point(0, 0), point(far, 0.3)
+    assert 2 * HARMONIC(segment(manifold, start, point(far - 1e-3, 0.3))) == pytest.approx(
+        square(far - 1e-3, 0.3), rel=1e-9
+    )
+    space = gfe.GFESpace.lagrange(interval(3), manifold)
+    values = np.where((space.nodes[0] > 0.5)[:, None, None], end, start)
+    with pytest.raises(gfe.IllPosedError, match=r"cell 1 .*more than one shortest"):
+        HARMONIC(space.function(values))
+    distance = gfe.Energy(lambda u, w: w.squared_distance(w.end), end=end)
+    assert distance(u := segment(manifold, start, start)) == pytest.approx(square(far, 0.3))
+    assert np.isfinite(distance.hessian(u).data).all()
+
+
+def test_a_cell_that_winds_is_refused():
+    values = [turns(2 * np.pi * k / 3, 0) for k in range(3)]
+    with pytest.raises(gfe.IllPosedError, match="wind round"):
+        HARMONIC(gfe.GFESpace.lagrange(triangle(), SpecialOrthogonal(4)).function(values))
+
+
+@pytest.mark.parametrize(
+    ("name", "rule"),
+    [("SO4", "projection"), ("SO4", "qr"), ("Gr42", "projection")],
+)
+def test_other_rules_agree_with_the_generic_path(name, rule):
+    make, centre = FAMILIES[name]
+    values = scatter(make(), centre, 2, 0.4)
+    u, v = (segment(manifold, *values, rule) for manifold in (make(), disguised(make())))
+    assert HARMONIC(u) == pytest.approx(HARMONIC(v), rel=1e-10)
+    check_derivatives(HARMONIC, u, 0, 1e-8)
+
+
+@pytest.mark.parametrize(("name", "weight"), [("SO4", 0.5), ("Gr42", 1)])
+def test_the_nonconforming_energy_is_that_of_the_chord(name, weight):
+    make, centre = FAMILIES[name]
+    a, b = scatter(make(), centre, 2, 0.4)
+    u = segment(make(), a, b, "nonconforming")
+    assert 2 * HARMONIC(u) == pytest.approx(weight * ((a - b) ** 2).sum())
+    check_derivatives(HARMONIC, u, 0, 1e-8)
+
+
+@pytest.mark.parametrize("name", ["SPD3", "Bures3"])
+def test_forms_with_the_metric_are_compiled(name):
+    make, centre = FAMILIES[name]
+    u = segment(make(), *scatter(make(), centre, 2, 0.5))
+    weak = gfe.Residual(lambda u, v, w: w.inner(u.grad, v.covariant_grad))
+    assert HARMONIC.paths(u) == weak.paths(u) == ["compiled"]
