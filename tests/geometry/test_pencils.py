@@ -6,11 +6,13 @@ from decimal import Decimal, localcontext
 import numpy as np
 import pytest
 from geomstats.geometry.grassmannian import Grassmannian
+from geomstats.geometry.nfold_manifold import NFoldManifold
 from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric, SPDMatrices
+from geomstats.geometry.special_euclidean import SpecialEuclidean
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from manifolds import TURN, disguised
+from manifolds import TURN, disguised, scaled
 from scipy.linalg import block_diag
 from scipy.stats import special_ortho_group
 from support import check_derivatives, interval, scatter, triangle
@@ -189,3 +191,20 @@ def test_forms_with_the_metric_are_compiled(name):
     u = segment(make(), *scatter(make(), centre, 2, 0.5))
     weak = gfe.Residual(lambda u, v, w: w.inner(u.grad, v.covariant_grad))
     assert HARMONIC.paths(u) == weak.paths(u) == ["compiled"]
+
+
+@pytest.mark.parametrize(
+    ("make", "centre"),
+    [
+        (lambda: scaled(SpecialOrthogonal(4), 3.0), np.eye(4)),
+        (lambda: SpecialEuclidean(4), np.eye(5)),
+        (lambda: NFoldManifold(bures(2), 2), np.array([np.eye(2)] * 2)),
+    ],
+)
+def test_manifolds_that_are_made_of_them(make, centre):
+    manifold = make()
+    a, b = scatter(manifold, centre, 2, 0.4)
+    u = segment(manifold, a, b)
+    assert u.space.path == "compiled"
+    assert 2 * HARMONIC(u) == pytest.approx(manifold.metric.squared_dist(a, b))
+    check_derivatives(gfe.models.Smoothing(segment(manifold, b, b), length=1), u, 0, 1e-8)
