@@ -11,6 +11,7 @@ from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hpd_matrices import HPDMatrices
 from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.nfold_manifold import NFoldManifold
 from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.poincare_half_space import PoincareHalfSpace
 from geomstats.geometry.product_manifold import ProductManifold
@@ -22,6 +23,12 @@ from geomstats.geometry.spd_matrices import (
 from geomstats.geometry.special_euclidean import SpecialEuclidean
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from geomstats.geometry.stiefel import Stiefel
+from geomstats.information_geometry.normal import UnivariateNormalDistributions
+
+
+def scaled(manifold):
+    return manifold.equip_with_metric(4.0 * manifold.metric)
+
 
 BOTH, GEODESIC = ("geodesic", "projection"), ("geodesic",)
 TARGETS = {
@@ -48,6 +55,23 @@ TARGETS = {
     "`HPDMatrices(2)`": (HPDMatrices(2), GEODESIC),
     "`Stiefel(3, 2)`": (Stiefel(3, 2), BOTH),
     "`SpecialEuclidean(2)`": (SpecialEuclidean(2), BOTH),
+    "`SpecialEuclidean(3)`": (SpecialEuclidean(3), BOTH),
+    "`Hypersphere(2)`, scaled": (scaled(Hypersphere(2)), GEODESIC),
+    "`UnivariateNormalDistributions()`": (UnivariateNormalDistributions(), GEODESIC),
+    "`NFoldManifold(Hypersphere(1), 2)`": (NFoldManifold(Hypersphere(1), 2), GEODESIC),
+    "`Grassmannian(3, 2)`": (Grassmannian(3, 2), GEODESIC),
+    '`Orientations("O")`': (gfe.Orientations("O"), GEODESIC),
+    "`SPDMatrices(3)`, log-Euclidean": (
+        SPDMatrices(3).equip_with_metric(SPDLogEuclideanMetric),
+        GEODESIC,
+    ),
+    "`SPDMatrices(3)`, Bures–Wasserstein": (
+        SPDMatrices(3).equip_with_metric(SPDBuresWassersteinMetric),
+        GEODESIC,
+    ),
+    "`SPDMatrices(4)`": (SPDMatrices(4), GEODESIC),
+    "`SpecialOrthogonal(4)`": (SpecialOrthogonal(4), GEODESIC),
+    "`Grassmannian(4, 2)`": (Grassmannian(4, 2), GEODESIC),
 }
 
 

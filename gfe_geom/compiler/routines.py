@@ -42,7 +42,7 @@ class Routine:
 
     def expressions(self, *arrays: Array) -> Array:
         """The result for arrays ``(size,)`` of expressions."""
-        return np.array(self.listing(np.concatenate(arrays)), object)
+        return np.array(self.listing([*np.concatenate(arrays)]), object)
 
     def pushed(self) -> "Routine":
         """The derivative in the first argument, along a further one that comes last."""

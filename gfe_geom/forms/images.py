@@ -42,7 +42,7 @@ class ImageLeaf(Leaf):
         return self._shaped(packed, True)
 
     @cached_property
-    def dot(self) -> Traced:
+    def dot(self) -> Traced:  # type: ignore[override]
         return None if self.raw.dot is None else self._shaped(self.germ(self.raw.part("dot")))
 
     def covariant_grad(self) -> Traced:

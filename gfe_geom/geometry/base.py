@@ -55,6 +55,11 @@ class Tangents(ABC):
         """The rounding of the points' coordinates amounts to steps of ε times this, if known."""
         return 0.0
 
+    @property
+    def invariant_frames(self) -> Array:
+        """The frames, in a form that is the same at all representatives of a point."""
+        return self.frames
+
     def share_centres(self, other: "Tangents") -> None:  # noqa: B027
         """Let each cell use the coordinates that it has for `other`, whose points lie nearby."""
 

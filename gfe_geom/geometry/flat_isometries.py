@@ -101,7 +101,7 @@ def _correlations(manifold: Manifold, find: Find, logarithmic: bool = False) -> 
     """The Cholesky factor with its rows scaled to a unit diagonal, I + N, or its logarithm."""
     n, below, unit = manifold.n, np.tril_indices(manifold.n, -1), np.eye(manifold.n)
 
-    def series(nilpotent: Array, coefficient: Callable[[int], float]) -> Array:
+    def series(nilpotent: Array, coefficient: Callable[[int], float]) -> Any:
         powers = accumulate([nilpotent] * (n - 1 if logarithmic else 1), np.matmul)
         return sum(coefficient(k) * power for k, power in enumerate(powers, 1))
 

@@ -43,6 +43,11 @@ class IsometricTangents(Tangents):
     def coframes(self) -> Array:
         return self.model.coframes @ _rows(self._inverse(np.eye(self.geometry.size)[..., None])).mT
 
+    @property
+    def invariant_frames(self) -> Array:
+        invariant = self.geometry.isometry.invariant
+        return self.frames if invariant is None else invariant(self.points, self.frames)
+
     @cached_property
     def accelerations(self) -> Array:
         model = self.model

@@ -66,6 +66,8 @@ class Isometry:
     check_cells : function or None
         Where a point has several representatives: raises `PointError` for a cell whose own,
         ``(k, m, W)``, do not fit together.
+    invariant : function or None
+        There too: from points and their frames, the `Tangents.invariant_frames`.
     is_onto : bool
         Whether each point of the model stands for one of the manifold.
     is_affine : bool
@@ -80,6 +82,7 @@ class Isometry:
     to_model: Map
     contains: Callable[[Array], Array] | None = None
     check_cells: Callable[[Array], None] | None = None
+    invariant: Callable[[Array, Array], Array] | None = None
     is_onto: bool = True
     is_affine: bool = False
     has_seams: bool = False

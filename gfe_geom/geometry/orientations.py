@@ -158,10 +158,17 @@ def _check_cells(group: str, cells: Array) -> None:
         )
 
 
+def _spins(points: Array, frames: Array) -> Array:
+    """V Rᵀ, which is the same for V S at R S."""
+    return (frames.reshape(-1, 3, 3, 3) @ points.reshape(-1, 1, 3, 3).mT).reshape(frames.shape)
+
+
 @cache
 def _isometry(group: str) -> Isometry:
     there, back = Map(lambda r: r, 9), Map(partial(_nearest, group), 9, 9)
-    return Isometry(there, back, check_cells=partial(_check_cells, group), projects=True)
+    return Isometry(
+        there, back, check_cells=partial(_check_cells, group), invariant=_spins, projects=True
+    )
 
 
 def match(manifold: Manifold, find: Find) -> Geometry | None:

@@ -6,6 +6,7 @@ A scaled metric is such a product of one part.
 import copy
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
@@ -60,6 +61,10 @@ class ProductTangents(Tangents):
     @cached_property
     def coframes(self) -> Array:
         return self._diagonal("coframes", 1)
+
+    @property
+    def invariant_frames(self) -> Array:
+        return self._diagonal("invariant_frames", -1)
 
     @cached_property
     def accelerations(self) -> Array:
@@ -190,7 +195,7 @@ def product_of(
 
 def match(manifold: Manifold, find: Find) -> Geometry | None:
     """The geometry of `manifold`, if it is a multiple or a product of compiled ones."""
-    metric = getattr(manifold, "metric", None)
+    metric: Any = getattr(manifold, "metric", None)
     if type(metric) is ScalarProductMetric:
         factors, scales = [with_metric(manifold, metric.underlying_metric)], [metric.scale]
     elif isinstance(manifold, ProductManifold) and has_metric(manifold, ProductRiemannianMetric):

@@ -10,7 +10,7 @@ U and Λ come from LAPACK, so any condition number and any multiple eigenvalue w
 import math
 from collections.abc import Callable
 from functools import cache
-from itertools import accumulate, combinations_with_replacement
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +56,8 @@ def _divided_differences(function: Function, x: Array, f: Array) -> Callable[...
         # About the first point, the series has the complete symmetric polynomials of the offsets.
         scale, sums = 1 / function.unit(x[first]), [1.0] + [0.0] * _TERMS
         for offset in ((x[i] - x[first]) * scale for i in index if i != first):
-            sums = list(accumulate(sums, lambda lower, own, t=offset: own + t * lower))
+            for j in range(1, len(sums)):
+                sums[j] += offset * sums[j - 1]
         terms = [function.coefficient(order + j, f[first]) * h for j, h in enumerate(sums)]
         series, gap = sum(terms[::-1]) * scale**order, x[last] - x[first]
         if first == last:
@@ -82,7 +83,7 @@ class SpectralMap(Map):
         """E, which is zero, and the eigenvalues, their images and the eigenvectors."""
         numbers, n = peek(x), self.n
         matrices = numbers.reshape(n * n, -1).T.reshape(-1, n, n)
-        finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
+        finite: Any = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
         values, vectors = np.linalg.eigh(np.where(finite, matrices / 2 + matrices.mT / 2, 0))
         with np.errstate(all="ignore"):
             images = np.where(finite[:, 0], self.function.values(values), np.nan)

@@ -53,7 +53,8 @@ def geometry_of(manifold: Manifold) -> Geometry:
     return compiled_geometry(manifold) or GenericGeometry(manifold)
 
 
-for _kind in (IsometricGeometry, own_isometry.OwnGeometry):  # their formulas cannot be pickled
+# Formulas cannot be pickled, so they are found anew.
+for _kind in list[type[Geometry]]((IsometricGeometry, own_isometry.OwnGeometry)):
     copyreg.pickle(_kind, lambda geometry: (geometry_of, (geometry.manifold,)))
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from gfe_geom.compiler.program import lanewise
+from gfe_geom.compiler.tensors import matmul, transpose
 from gfe_geom.geometry.base import Tangents
 from gfe_geom.geometry.products import ProductGeometry, ProductTangents, consecutive
 from gfe_geom.interpolation.base import Jet, Need, Rule, Second, Shapes
@@ -51,9 +52,7 @@ def _by_node(blocks: list[Any], units: Array, turn: Array | None, *, ranks: Any)
 @lanewise("bi, ., bi -> bi")
 def _by_node_twice(blocks: list[Any], units: Array, turn: Array | None, *, ranks: Any) -> Array:
     whole = _diagonal(_scaled(blocks, units * units), ranks, (0, 1))
-    for _ in range(0 if turn is None else 2):
-        whole = np.einsum("ac...,ab...->cb...", whole, turn)
-    return whole
+    return whole if turn is None else matmul(transpose(turn), matmul(whole, turn))
 
 
 @lanewise("g -> *g")

@@ -25,7 +25,7 @@ def _lift(geometry: Geometry, tangents: Tangents) -> Array | None:
         return None
     if geometry.conformal:
         return tangents.frames / np.linalg.norm(tangents.frames[0, 0])
-    left, _, right = np.linalg.svd(tangents.frames, full_matrices=False)
+    left, _, right = np.linalg.svd(tangents.invariant_frames, full_matrices=False)
     return left @ right
 
 
@@ -73,7 +73,7 @@ class NodalValues(Unknowns):
         dim = self.space.target.dim
         lengths, magnitudes, curved = np.empty(dim), np.empty(dim), np.empty(dim, bool)
         for block, tangents in zip(self.blocks, point.tangents, strict=True):
-            length = np.median(tangents.lengths)
+            length = float(np.median(tangents.lengths))
             magnitude = max(length, tangents.magnitude)
             if tangents.straight:
                 unit = np.abs(tangents.frames[0]).max()

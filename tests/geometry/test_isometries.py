@@ -143,6 +143,15 @@ def test_compiled_projections_are_the_closest_points(name):
     assert abs(HARMONIC.hessian(fast) - HARMONIC.hessian(slow)).max() < 1e-10
 
 
+@pytest.mark.parametrize("name", ["ball", "log-Euclidean"])
+def test_each_batch_has_its_own_centres_and_eigenvectors(name):
+    make, centre = COMPILED[name]
+    space = gfe.GFESpace.lagrange(interval(9000), make())
+    u = space.function(np.resize(scatter(make(), centre, 7, 0.3), (9001, *np.shape(centre))))
+    mapped = gfe.Energy(lambda u, w: w.inner(u.grad, 0.5 * u.grad))
+    np.testing.assert_allclose(mapped.gradient(u), HARMONIC.gradient(u), atol=1e-8)
+
+
 def test_normal_distributions_may_lie_anywhere_and_far_apart():
     """Shifting the mean is an isometry, so each cell has the same energy."""
     space = gfe.GFESpace.lagrange(interval(4000), UnivariateNormalDistributions())

@@ -10,6 +10,8 @@ from scipy.spatial.transform import Rotation
 from support import interval, seeds, triangle
 
 import gfe_geom as gfe
+from gfe_geom.functions.classes import inner
+from gfe_geom.problems.nodal import NodalValues
 
 HARMONIC = gfe.models.Harmonic()
 MESH = skfem.MeshTri().refined(2)
@@ -39,6 +41,16 @@ def test_energies_and_their_spectra_are_those_of_the_smooth_rotations(group, see
     assert HARMONIC(crystal) == pytest.approx(HARMONIC(plain), rel=1e-12)
     spectra = (np.linalg.eigvalsh(HARMONIC.hessian(u).toarray()) for u in (plain, crystal))
     np.testing.assert_allclose(*spectra, atol=1e-11)
+
+
+def test_multigrid_does_not_see_the_representatives():
+    """Its lifts tell how the steps at two nodes compare, and so how two nodes' forces do."""
+    products = []
+    for _, u in (twins("O", 0), twins("O", 1)):
+        (lifts,) = NodalValues(inner(u).space, None).lifts(inner(u))
+        forces = np.einsum("na,naA->nA", HARMONIC.gradient(u).reshape(-1, 3), lifts)
+        products.append(forces @ forces.T)
+    np.testing.assert_allclose(*products, atol=1e-13)
 
 
 def test_smoothing_does_not_depend_on_the_representatives():
