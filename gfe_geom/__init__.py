@@ -8,8 +8,10 @@ _import_geomstats()
 from gfe_geom import models
 from gfe_geom.adaptivity.estimation import estimate
 from gfe_geom.adaptivity.loop import Adapted, adapt
+from gfe_geom.adaptivity.recovery import recover
 from gfe_geom.adaptivity.refinement import refine
 from gfe_geom.exceptions import ConvergenceError, IllPosedError
+from gfe_geom.forms.expressions import evaluate, integrate
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual, mass_matrix
 from gfe_geom.forms.nonlocal_forms import NonlocalEnergy, NonlocalResidual
@@ -30,6 +32,7 @@ from gfe_geom.problems.eigenmodes import eigenmodes
 from gfe_geom.problems.evolve import evolve, gradient_flow
 from gfe_geom.problems.fixed import Dirichlet, Symmetry
 from gfe_geom.problems.minimize import minimize
+from gfe_geom.problems.reactions import Reactions, reactions
 from gfe_geom.problems.result import Result
 from gfe_geom.problems.solve import solve
 from gfe_geom.runtime.threads import set_num_threads
@@ -52,6 +55,7 @@ __all__ = [
     "NonlocalEnergy",
     "NonlocalResidual",
     "Orientations",
+    "Reactions",
     "Residual",
     "Result",
     "Symmetry",
@@ -68,15 +72,19 @@ __all__ = [
     "eigenmodes",
     "errors",
     "estimate",
+    "evaluate",
     "evolve",
     "from_image",
     "gradient_flow",
+    "integrate",
     "load",
     "mass_matrix",
     "minimize",
     "models",
     "plot",
+    "reactions",
     "read_mesh",
+    "recover",
     "refine",
     "set_num_threads",
     "solve",

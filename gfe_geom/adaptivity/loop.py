@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from gfe_geom.adaptivity.anchoring import anchored
 from gfe_geom.adaptivity.bisection import is_simplex
 from gfe_geom.adaptivity.children import corner_points
 from gfe_geom.adaptivity.estimation import estimate
 from gfe_geom.adaptivity.transfer import Transfer
 from gfe_geom.forms.form import Energy, Form, Residual
 from gfe_geom.functions.classes import GFEFunction, GFESpace, space_of, state_of
-from gfe_geom.problems.fixed import free_unknowns, with_boundary, with_fixed_values
+from gfe_geom.problems.fixed import free_unknowns, with_fixed_values
 from gfe_geom.problems.minimize import minimize
 from gfe_geom.problems.result import Result
 from gfe_geom.problems.solve import solve
+from gfe_geom.problems.symmetry import unknowns_of
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.warn import warn
 from gfe_geom.solvers.progress import progress_bar
@@ -113,8 +115,8 @@ def adapt(
         while True:
             state = state_of(u)
             if boundary is not None and boundary is not u0:
-                free = free_unknowns(state.space, held)
-                u = GFEFunction(u.space, with_boundary(state, free, lambda x, _: boundary(x), 0))
+                unknowns = unknowns_of(state, held, lambda x, _: boundary(x))
+                u = GFEFunction(u.space, unknowns.impose(state, 0))
             form = problem if isinstance(problem, Form) else problem(u.space)
             result = (solve if isinstance(form, Residual) else minimize)(form, u, held, **options)  # type: ignore[arg-type]
             estimates = estimate(result.u)
@@ -141,8 +143,9 @@ def adapt(
                         f"refinement would pass {limit} nodes. Raise max_nodes, or the order."
                     )
                 break
-            u = GFEFunction(space_of(step.new, type(u.space)), step.values(state_of(result.u)))
-            before, held = held, fixed(u.space) if callable(fixed) else step.fixed(held)
+            space = space_of(step.new, type(u.space))
+            before, held = held, fixed(space) if callable(fixed) else step.fixed(held)
+            u = GFEFunction(space, anchored(step, state_of(result.u), before, held))
             if boundary is None and not told:
                 told = _warn_of_interpolation(state_of(result.u), before, state_of(u), held)
     meshes = state.space.grid.meshes

@@ -38,7 +38,7 @@ class Transfer:
             for each, basis in zip(parts, bases, strict=True)
         ]
 
-    def _sources(self, old: Layout, new: Layout, index: int) -> tuple[Array, Array, Array]:
+    def sources(self, old: Layout, new: Layout, index: int) -> tuple[Array, Array, Array]:
         """The k new nodes of one part, and the nodes ``(k, m)`` of their parents with their φ."""
         children, element = self.children[index], new.elements[index]
         nodes, first = np.unique(new.cell_nodes[index], return_index=True)
@@ -55,7 +55,7 @@ class Transfer:
         for old, new, given in zip(self.old.factors, self.new.factors, u.points, strict=True):
             points = np.tile(given[0], (self.new.count, 1))
             for index in range(len(self.children)):
-                nodes, sources, phi = self._sources(old.layout, new.layout, index)
+                nodes, sources, phi = self.sources(old.layout, new.layout, index)
                 points[nodes] = given[sources[np.arange(len(nodes)), phi.argmax(axis=1)]]
                 between = np.count_nonzero(phi, axis=1) > 1
                 if between.any():
@@ -106,7 +106,7 @@ class Transfer:
         found = [layout.on_facets(pieces) for layout in new]
         for before, after in zip(old, new, strict=True) if single.any() else []:
             for index in range(len(self.children)):
-                nodes, sources, phi = self._sources(before, after, index)
+                nodes, sources, phi = self.sources(before, after, index)
                 found.append(nodes[(single[sources] | (phi == 0)).all(axis=1)])
         return np.unique(np.concatenate(found))
 

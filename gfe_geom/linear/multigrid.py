@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gfe_geom.linear.cycle import WIDTH, Cycle
+from gfe_geom.linear.sliding import Sliding
 from gfe_geom.linear.vectors import Vectors
 from gfe_geom.runtime.aliases import Array, Sparse
 from gfe_geom.runtime.jit import kernel
@@ -65,7 +66,12 @@ class Multigrid:
     def __init__(self, vectors: Vectors, surrogates: list[Sparse]) -> None:
         free = vectors.free
         self.groups: list[_Group] = []
+        self.sliding: list[tuple[int, Array, Sliding]] = []
         for index, (block, matrix) in enumerate(zip(vectors.blocks, surrogates, strict=True)):
+            if index in vectors.turned:
+                sliding = Sliding(free[:, block], matrix, vectors.dimension)
+                self.sliding.append((index, np.arange(block.start, block.stop), sliding))
+                continue
             columns: dict[bytes, list[int]] = {}
             for column in range(block.start, block.stop):
                 columns.setdefault(free[:, column].tobytes(), []).append(column)
@@ -77,9 +83,12 @@ class Multigrid:
 
     def at(self, lifts: list[Array | None]) -> Callable[[Array], Array]:
         """The preconditioner in the frames that have these lifts, from and to ``(n, dim)``."""
-        tasks = []
-        for index, nodes, columns, cycle in self.groups:
-            lift = lifts[index]
+        tasks: list[tuple[Cycle, _Part]] = []
+        groups = [(lifts[g.factor], g.nodes, g.columns, g.cycle) for g in self.groups]
+        for index, columns, sliding in self.sliding:
+            parts = sliding.parts(np.asarray(lifts[index]))
+            groups += [(lift, nodes, columns, cycle) for cycle, nodes, lift in parts]
+        for lift, nodes, columns, cycle in groups:
             lift = np.eye(len(columns))[None] if lift is None else np.ascontiguousarray(lift)
             for first in range(0, lift.shape[2], WIDTH):
                 tasks.append((cycle, (nodes, cycle.places, columns, lift, first)))

@@ -23,7 +23,11 @@ class Vectors:
         The columns of each factor.
     dimension : int
         That of the domain, which tells how a factorisation fills in.
+    turned : list of int
+        The factors in which some node is free in only some directions, and has a frame to match.
     """
+
+    turned: Sequence[int] = ()
 
     def __init__(self, free: Array, blocks: Sequence[slice], dimension: int) -> None:
         self.free, self.blocks, self.dimension = free, list(blocks), dimension

@@ -36,7 +36,7 @@ def _span(rows: Array) -> tuple[Array, Array]:
     return basis.mT @ basis * used[:, None] * used[..., None], (values > _PARALLEL).sum(axis=1)
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
+def times(matrices: Array, vectors: Array) -> Array:
     return np.einsum("kab,kb->ka", matrices, vectors)
 
 
@@ -96,8 +96,8 @@ class VectorPlanes(Planes):
         nodes, normals, loose = self._coupled
         movable = normals * loose[:, None]
         movable[np.abs(movable).max(axis=2) < _PARALLEL] = 0
-        lost = _times(normals, old[nodes] - points[nodes])
-        points[nodes] += _times(np.linalg.pinv(movable, _PARALLEL), lost) * loose
+        lost = times(normals, old[nodes] - points[nodes])
+        points[nodes] += times(np.linalg.pinv(movable, _PARALLEL), lost) * loose
 
 
 class _CurvedPlanes(Planes):
@@ -124,12 +124,12 @@ class DirectorPlanes(_CurvedPlanes):
 
     def __init__(self, at: Any, nodes: Array, normals: Array, free: Array) -> None:
         (across, rank), q = _span(normals), at.lifted[nodes]
-        roomy = _length(q - _times(across, q))[:, 0] > OFF_MANIFOLD
+        roomy = _length(q - times(across, q))[:, 0] > OFF_MANIFOLD
         self.across = across[self._keep(nodes, (free.shape[1] - rank) * roomy, free)]
 
     def _split(self, q: Array) -> tuple[Array, Array, Array]:
         """c, ρ and the unit vector e of q = c + ρ e."""
-        centre = _times(self.across, q)
+        centre = times(self.across, q)
         radius = _length(q - centre)
         return centre, radius, (q - centre) / radius
 
@@ -140,15 +140,15 @@ class DirectorPlanes(_CurvedPlanes):
     def bend(self, at: Any) -> Array:
         """The covariant acceleration of a path of unit speed on the small sphere, as steps."""
         centre, radius, _ = self._split(at.lifted[self.nodes])
-        return _times(at.lifted_frames(self.nodes), centre) / (radius**2 * at.geometry.scale**0.5)
+        return times(at.lifted_frames(self.nodes), centre) / (radius**2 * at.geometry.scale**0.5)
 
     def exp(self, at: Any, steps: Array) -> Array:
         """The ends of the small sphere's geodesics, for free steps ``(k, dim)``."""
         geometry, (centre, radius, e) = at.geometry, self._split(at.lifted[self.nodes])
-        velocity = _times(at.lifted_frames(self.nodes).mT, steps) / geometry.scale**0.5
+        velocity = times(at.lifted_frames(self.nodes).mT, steps) / geometry.scale**0.5
         angle = _length(velocity) / radius
         offset = radius * np.cos(angle) * e + np.sinc(angle / np.pi) * velocity
-        offset -= _times(self.across, offset)
+        offset -= times(self.across, offset)
         return geometry.embed(geometry.normalize(centre + offset))
 
     def log(self, at: Any, targets: Array) -> Array:
@@ -158,10 +158,10 @@ class DirectorPlanes(_CurvedPlanes):
         if geometry.projective:  # the sign that has the same centre, or else the nearer one
             apart = _length(centre) > OFF_MANIFOLD
             v = v * np.copysign(1, (np.where(apart, centre, q) * v).sum(axis=1, keepdims=True))
-        chord = _times(self._along(q), v - q)
+        chord = times(self._along(q), v - q)
         sin, cos = _length(chord), (e * v).sum(axis=1, keepdims=True)
         ratio = np.divide(radius * np.arctan2(sin, cos), sin, out=np.ones_like(sin), where=sin > 0)
-        return _times(at.lifted_frames(self.nodes), chord) * ratio * geometry.scale**0.5
+        return times(at.lifted_frames(self.nodes), chord) * ratio * geometry.scale**0.5
 
 
 class RotationPlanes(_CurvedPlanes):
@@ -177,7 +177,7 @@ class RotationPlanes(_CurvedPlanes):
         self._products = turning(normals[np.arange(len(normals)), first])
 
     def _along(self, q: Array) -> Array:
-        direction = _times(self._products, q)
+        direction = times(self._products, q)
         return direction[:, None] * direction[..., None]
 
 

@@ -226,3 +226,36 @@ def test_other_targets_are_refused_by_name():
     u = gfe.GFESpace.lagrange(skfem.MeshLine(), SPDMatrices(2)).function([np.eye(2)] * 2)
     with pytest.raises(ValueError, match=r"not on SPDMatrices\(2\)"):
         gfe.minimize(HARMONIC, u, gfe.Symmetry([0], [1, 0]))
+
+
+def test_multigrid_needs_as_few_iterations_on_a_finer_mesh():
+    counts = []
+    for level in 3, 5:
+        start = start_of("director", skfem.MeshTri().refined(level).with_boundaries(SIDES))
+        fixed = ["right", gfe.Symmetry("left", TILT[0]), gfe.Symmetry("bottom", Y)]
+        result = gfe.minimize(HARMONIC, start, fixed, linear_solver="multigrid")
+        counts.append(sum(each.inner_iterations for each in result.history))
+    assert counts[1] < 1.5 * counts[0]
+
+
+@pytest.mark.parametrize("kind", ["vector", "director", "line", "matrix"])
+def test_adapt_keeps_the_component_along_a_normal_that_varies(kind):
+    def normal(x):
+        return [np.cos(x[1]), np.sin(x[1]), 0 * x[1]]
+
+    manifold, point, kept = KINDS[kind]
+
+    def values(x):
+        turn = Rotation.from_rotvec(np.outer(x[1], Z))
+        if kind == "matrix":
+            return (turn * Rotation.from_rotvec(np.outer(0.3 + x[1] ** 2, X))).as_matrix()
+        return point(turn.apply(np.c_[0.5 + 0 * x[0], np.cos(x[1]), np.sin(x[1])]))
+
+    start = gfe.GFESpace.lagrange(SQUARE, manifold).interpolate(values)
+    fixed = ["right", gfe.Symmetry("left", normal)]
+    u = gfe.adapt(HARMONIC, start, fixed, max_nodes=90, boundary=values, fraction=1).u
+    nodes = u.space.boundary_nodes("left")
+    assert len(nodes) > 5
+    for node in nodes:
+        found = kept(u.values[node], np.array(normal(u.space.nodes[:, node])))
+        np.testing.assert_allclose(found, kept(start.values[0], X), atol=1e-13)

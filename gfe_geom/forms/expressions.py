@@ -1,0 +1,106 @@
+"""Any expression of a function, with values of any shape: at points, and its integral."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from gfe_geom.exceptions import NotFiniteError
+from gfe_geom.forms.density import Density
+from gfe_geom.forms.fields import Field
+from gfe_geom.forms.form import Energy, terms_of
+from gfe_geom.forms.local import Local, Term
+from gfe_geom.functions.classes import GFEFunction, state_of
+from gfe_geom.interpolation.base import Need
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.threads import tracing
+from gfe_geom.spaces.batches import Batch
+from gfe_geom.spaces.state import State, naming_cells
+
+
+class _Expression(Density):
+    def _checked(self, result: Any) -> Array:
+        points = self.batch.shape
+        if isinstance(result, list | tuple):
+            return np.stack([self._checked(part) for part in result])
+        if type(result) in (int, float):
+            return np.full(points, float(result))
+        array = np.asarray(result.value if isinstance(result, Field) else result)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"The expression must return numbers, not {type(result).__name__}.")
+        if array.shape[-2:] not in (points, (1, 1)):
+            raise ValueError(
+                f"The expression returned the shape {array.shape}. Its components must come "
+                f"first, and the two axes of points, {points}, last."
+            )
+        return np.broadcast_to(array, (*array.shape[:-2], *points)) + 0.0
+
+
+def expression(f: Callable[..., Any], on: Any, coefficients: Mapping[str, Any]) -> Term:
+    """The user's arguments, checked."""
+    if isinstance(f, Energy) or not callable(f):
+        raise TypeError(f"An expression is a function of (u, w), not {type(f).__name__}.")
+    try:
+        return terms_of(Energy(f, on, **coefficients))[0]
+    except TypeError as error:
+        raise TypeError(str(error).replace("Energy takes", "An expression is")) from None
+
+
+def on_batch(term: Term, u: State, batch: Batch) -> Array:
+    """The values ``(*components, G, L)`` of an expression."""
+    with naming_cells(batch), tracing, np.errstate(all="ignore"):
+        local = Local(u.space.target, batch, u.jets(batch, Need.GRADIENT), 0, None)
+        function = _Expression(term, local)
+        values = function(function.inputs)
+    if not np.isfinite(values).all():
+        *_, group, lane = np.argwhere(~np.isfinite(values))[0]
+        cell = batch.cell_of(group * batch.shape[1] + lane)
+        raise NotFiniteError(f"The expression is NaN or infinite in cell {cell}.")
+    return values
+
+
+def integrate(f: Callable[..., Any], u: GFEFunction, /, on: Any = None, **coefficients: Any) -> Any:
+    """The integral of ``f(u, w)``, a number or an array with the shape of its components.
+
+    Parameters
+    ----------
+    f : function of a `Field` and a `Context`
+        It returns a scalar, vector or tensor for each point, with the components first. It is not
+        differentiated, so it may use any of NumPy.
+    u : GFEFunction
+    on, **coefficients
+        As for `Energy`.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.hypersphere import Hypersphere
+    >>> space = gfe.GFESpace.lagrange(skfem.MeshLine(), Hypersphere(1), intorder=10)
+    >>> gfe.integrate(lambda u, w: u.grad[:, 0], space.function([[1, 0], [0, 1]])).round(6)
+    array([-1.,  1.])
+    """
+    term, state = expression(f, on, coefficients), state_of(u)
+    batches = state.space.quadrature(term.on)
+    total = np.sum([(on_batch(term, state, b) * b.dx).sum(axis=(-2, -1)) for b in batches], axis=0)
+    return total if total.ndim else total.item()
+
+
+def evaluate(f: Callable[..., Any], u: GFEFunction, x: Array, /, **coefficients: Any) -> Array:
+    """The values ``(k, *components)`` of ``f(u, w)`` at the points `x`, ``(d, k)``.
+
+    On a facet the gradient is that of either cell. The other parameters are those of `integrate`.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.euclidean import Euclidean
+    >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[0], [4]])
+    >>> gfe.evaluate(lambda u, w: w.c * u[0] * u.grad[0, 0], u, [[0.25, 1]], c=2)
+    array([ 8., 32.])
+    """
+    term, state = expression(f, None, coefficients), state_of(u)
+    found = [(which, on_batch(term, state, batch)) for which, batch in state.space.locate(x)]
+    if not found:
+        return np.empty((0, *on_batch(term, state, state.space.quadrature(None)[0]).shape[:-2]))
+    indices, values = (np.concatenate(each, axis=-1) for each in zip(*found, strict=True))
+    return np.moveaxis(values[..., 0, :], -1, 0)[np.argsort(indices)]
