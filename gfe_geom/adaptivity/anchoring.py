@@ -39,7 +39,8 @@ def anchored(step: Transfer, old: State, before: Any, after: Any) -> State:
         for part in range(len(step.children)):
             nodes, sources, phi = step.sources(step.old.factors[index].layout, factor.layout, part)
             sources = np.where(phi, sources, sources[np.arange(len(phi)), phi.argmax(1)][:, None])
-            own = normals[nodes] * given[index].any(axis=2)[sources].all(axis=1)[..., None]
+            known: Any = given[index][sources].any(axis=3).all(axis=1)
+            own = normals[nodes] * known[..., None]
             rows = own.any(axis=(1, 2)) & loose[nodes].any(axis=1) & ((phi != 0).sum(axis=1) > 1)
             if rows.any():
                 nodes, sources, own = nodes[rows], sources[rows], own[rows]

@@ -49,7 +49,7 @@ def expression(f: Callable[..., Any], on: Any, coefficients: Mapping[str, Any]) 
 def on_batch(term: Term, u: State, batch: Batch) -> Array:
     """The values ``(*components, G, L)`` of an expression."""
     with naming_cells(batch), tracing, np.errstate(all="ignore"):
-        local = Local(u.space.target, batch, u.jets(batch, Need.GRADIENT), 0, None)
+        local = Local(u.space, batch, u.jets(batch, Need.GRADIENT), 0, None)
         function = _Expression(term, local)
         values = function(function.inputs)
     if not np.isfinite(values).all():

@@ -20,7 +20,7 @@ from gfe_geom.runtime.aliases import Array
 
 _PARALLEL = 1e-8  # the angle below which two normals are one
 _ROUNDING = 1e-14
-_ROTATIONS = Orientations, *(type(SpecialOrthogonal(n, "vector", equip=False)) for n in (2, 3))
+_ROTATIONS: Any = Orientations, *(type(SpecialOrthogonal(n, "vector", equip=False)) for n in (2, 3))
 
 
 def unit_vectors(at: Tangents) -> Any:
@@ -32,7 +32,7 @@ def _span(rows: Array) -> tuple[Array, Array]:
     """The projector ``(k, m, m)`` onto rows ``(k, r, m)`` no longer than 1, and its rank."""
     _, values, right = np.linalg.svd(rows, full_matrices=False)
     basis = right * (values > _PARALLEL)[..., None]
-    used = rows.any(axis=1)
+    used: Any = rows.any(axis=1)
     return basis.mT @ basis * used[:, None] * used[..., None], (values > _PARALLEL).sum(axis=1)
 
 

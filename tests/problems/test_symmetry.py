@@ -16,10 +16,8 @@ from scipy.spatial.transform import Rotation
 
 import gfe_geom as gfe
 from gfe_geom.functions.classes import inner
-from gfe_geom.linear.operator import Operator
 from gfe_geom.problems.discrete import FormProblem, MidpointProblem
 from gfe_geom.problems.symmetry import unknowns_of
-from gfe_geom.solvers.problem import Linearised
 
 X, Y, Z = np.eye(3)
 TILT = Rotation.from_rotvec([0.3, -0.5, 0.8]).as_matrix()
@@ -143,6 +141,14 @@ def test_flow_on_a_small_circle_is_of_second_order():
     assert_jacobian(MidpointProblem(idle, unknowns, inner(start), 0, 1), inner(u), 0, 1e-3)
 
 
+def test_orientations_turn_about_the_normal():
+    space = gfe.GFESpace.lagrange(skfem.MeshLine(), gfe.Orientations("O"))
+    quarter, goal = (Rotation.from_rotvec(r).as_matrix() for r in (np.pi / 2 * X, 0.3 * Z))
+    start = space.function([TILT, goal @ TILT @ quarter])
+    u = gfe.minimize(HARMONIC, start, [1, gfe.Symmetry([0], Z)]).u
+    np.testing.assert_allclose(u.values[0], goal @ TILT, atol=1e-9)
+
+
 def test_a_director_along_the_normal_and_a_rotation_on_two_planes_are_fixed():
     def counts(manifold, values, *normals):
         u = gfe.GFESpace.lagrange(skfem.MeshLine(), manifold).function(values)
@@ -192,17 +198,14 @@ def test_a_quarter_of_a_plate_with_mixed_orders():
     )
 
 
-def test_parts_that_can_only_be_applied_are_turned_too():
-    state = inner(start_of("director"))
-    plain = FormProblem(HARMONIC, unknowns_of(state, None))
-    unknowns = unknowns_of(state, gfe.Symmetry("left", TILT[0]))
-    whole, other = (plain.assemble(state, 2) for _ in range(2))
-    whole.matrix.data[:] = 0
-    operator = Operator(whole.matrix, (other.matrix.__matmul__,))
-    found = unknowns.restricted_system(state, Linearised(0, whole.vector, operator)).jacobian
-    expected = FormProblem(HARMONIC, unknowns).linearise(state).jacobian
-    step = np.random.default_rng(0).normal(size=whole.vector.shape)
-    np.testing.assert_allclose(found @ step, expected @ step, atol=1e-12)
+def test_with_a_nonlocal_term():
+    start = start_of("director", SQUARE.scaled([2e-8, 2e-8]))
+    magnet = gfe.models.Micromagnetics(
+        exchange=1e-11, saturation_magnetization=8e5, stray_field=True, thickness=1e-8
+    )
+    fixed = ["right", gfe.Symmetry("left", TILT[0])]
+    assert_jacobian(FormProblem(magnet, unknowns_of(inner(start), fixed)), inner(start), 0, 1e-5)
+    assert_kept("director", gfe.minimize(magnet, start, fixed).u, start, "left", TILT[0])
 
 
 @pytest.mark.parametrize(
