@@ -44,6 +44,11 @@ def _length(vectors: Array) -> Array:
     return np.sqrt(np.einsum("ka,ka->k", vectors, vectors))[:, None]
 
 
+def _sorted_frames(projector: Array) -> Array:
+    """Orthonormal rows ``(k, dim, dim)``, of which the last span the range of `projector`."""
+    return np.linalg.eigh(projector)[1].mT
+
+
 class Planes(ABC):
     """The planes through k nodes.
 
@@ -101,15 +106,6 @@ class VectorPlanes(Planes):
 
 
 class _CurvedPlanes(Planes):
-    @abstractmethod
-    def _along(self, q: Array) -> Array:
-        """The projector onto the free directions at the unit vectors q."""
-
-    def frames(self, at: Any) -> Array:
-        at = unit_vectors(at)
-        plain = at.lifted_frames(self.nodes)
-        return np.linalg.eigh(plain @ self._along(at.lifted[self.nodes]) @ plain.mT)[1].mT
-
     def _keep(self, nodes: Array, counts: Array, free: Array) -> Array:
         """Leave each node its last `counts` directions, and tell which nodes slide."""
         dim = free.shape[1]
@@ -126,26 +122,34 @@ class DirectorPlanes(_CurvedPlanes):
         (across, rank), q = _span(normals), at.lifted[nodes]
         roomy = _length(q - times(across, q))[:, 0] > OFF_MANIFOLD
         self.across = across[self._keep(nodes, (free.shape[1] - rank) * roomy, free)]
+        self._last: tuple[Any, ...] = (None,)
 
-    def _split(self, q: Array) -> tuple[Array, Array, Array]:
-        """c, ρ and the unit vector e of q = c + ρ e."""
-        centre = times(self.across, q)
-        radius = _length(q - centre)
-        return centre, radius, (q - centre) / radius
+    def _split(self, at: Any) -> tuple[Array, ...]:
+        """c, ρ and e of q = c + ρ e, and the plain frames among the unit vectors."""
+        if self._last[0] is not at:
+            q = at.lifted[self.nodes]
+            centre = times(self.across, q)
+            radius = _length(q - centre)
+            self._last = at, centre, radius, (q - centre) / radius, at.lifted_frames(self.nodes)
+        return self._last[1:]
 
-    def _along(self, q: Array) -> Array:
-        e = self._split(q)[2]
-        return np.eye(q.shape[1]) - self.across - e[:, None] * e[..., None]
+    def _along(self, e: Array) -> Array:
+        """The projector onto the free directions."""
+        return np.eye(e.shape[1]) - self.across - e[:, None] * e[..., None]
+
+    def frames(self, at: Any) -> Array:
+        *_, e, plain = self._split(at)
+        return _sorted_frames(plain @ self._along(e) @ plain.mT)
 
     def bend(self, at: Any) -> Array:
         """The covariant acceleration of a path of unit speed on the small sphere, as steps."""
-        centre, radius, _ = self._split(at.lifted[self.nodes])
-        return times(at.lifted_frames(self.nodes), centre) / (radius**2 * at.geometry.scale**0.5)
+        centre, radius, _, plain = self._split(at)
+        return times(plain, centre) / (radius**2 * at.geometry.scale**0.5)
 
     def exp(self, at: Any, steps: Array) -> Array:
         """The ends of the small sphere's geodesics, for free steps ``(k, dim)``."""
-        geometry, (centre, radius, e) = at.geometry, self._split(at.lifted[self.nodes])
-        velocity = times(at.lifted_frames(self.nodes).mT, steps) / geometry.scale**0.5
+        geometry, (centre, radius, e, plain) = at.geometry, self._split(at)
+        velocity = times(plain.mT, steps) / geometry.scale**0.5
         angle = _length(velocity) / radius
         offset = radius * np.cos(angle) * e + np.sinc(angle / np.pi) * velocity
         offset -= times(self.across, offset)
@@ -154,14 +158,14 @@ class DirectorPlanes(_CurvedPlanes):
     def log(self, at: Any, targets: Array) -> Array:
         """The inverse of `exp`, for the targets of all n nodes."""
         geometry, q = at.geometry, at.lifted[self.nodes]
-        (centre, radius, e), v = self._split(q), geometry.lift(targets[self.nodes])
+        (centre, radius, e, plain), v = self._split(at), geometry.lift(targets[self.nodes])
         if geometry.projective:  # the sign that has the same centre, or else the nearer one
             apart = _length(centre) > OFF_MANIFOLD
             v = v * np.copysign(1, (np.where(apart, centre, q) * v).sum(axis=1, keepdims=True))
-        chord = times(self._along(q), v - q)
+        chord = times(self._along(e), v - q)
         sin, cos = _length(chord), (e * v).sum(axis=1, keepdims=True)
         ratio = np.divide(radius * np.arctan2(sin, cos), sin, out=np.ones_like(sin), where=sin > 0)
-        return times(at.lifted_frames(self.nodes), chord) * ratio * geometry.scale**0.5
+        return times(plain, chord) * ratio * geometry.scale**0.5
 
 
 class RotationPlanes(_CurvedPlanes):
@@ -176,9 +180,10 @@ class RotationPlanes(_CurvedPlanes):
         first = normals.any(axis=2).argmax(axis=1)
         self._products = turning(normals[np.arange(len(normals)), first])
 
-    def _along(self, q: Array) -> Array:
-        direction = times(self._products, q)
-        return direction[:, None] * direction[..., None]
+    def frames(self, at: Tangents) -> Array:
+        model = unit_vectors(at)
+        step = model.lifted_frames(self.nodes) @ self._products @ model.lifted[self.nodes, :, None]
+        return _sorted_frames(step * step.mT)
 
 
 def turning(axes: Array) -> Array:

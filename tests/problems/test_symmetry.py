@@ -124,8 +124,9 @@ def test_eigenmodes_of_a_tilted_mirror():
     np.testing.assert_allclose(abs(modes[0].vectors[0]), 2**0.5 * np.array([0.8, 0.6]), rtol=1e-4)
 
 
-def test_flow_on_a_small_circle_is_of_second_order():
-    space = gfe.GFESpace.lagrange(skfem.MeshLine(), Hypersphere(2))
+@pytest.mark.parametrize("rule", ["geodesic", "nonconforming"])
+def test_flow_on_a_small_circle_is_of_second_order(rule):
+    space = gfe.GFESpace.lagrange(skfem.MeshLine(), Hypersphere(2), 1, rule)
     start, fixed = space.function([[0, 0.6, 0.8]] * 2), gfe.Symmetry([0, 1], Z)
     pull, errors = gfe.Energy(lambda u, w: -u[0]), []
     for steps in 4, 8:
