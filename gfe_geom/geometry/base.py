@@ -6,6 +6,7 @@ a tangent vector in an orthonormal frame, ``(k, dim)``.
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
@@ -16,6 +17,14 @@ from gfe_geom.runtime.lazy import cached_property
 
 OFF_MANIFOLD = 1e-6  # admits data that went through single precision
 EPSILON = float(np.finfo(float).eps)
+
+
+class Units(NamedTuple):
+    """The sizes that points set for their steps."""
+
+    length: float  # over which geodesics bend, or where they do not, the spread of the points
+    magnitude: float  # to which rounding errors are relative
+    curved: bool
 
 
 class Tangents(ABC):
@@ -50,10 +59,15 @@ class Tangents(ABC):
         """The distance over which geodesics bend noticeably, ``(k,)``."""
         return np.ones(len(self.points))
 
-    @property
-    def magnitude(self) -> float:
-        """The rounding of the points' coordinates amounts to steps of ε times this, if known."""
-        return 0.0
+    def units(self) -> list[Units]:
+        """Those of each of the geometry's `pieces`."""
+        if not self.straight:
+            length = float(np.median(self.lengths))
+            return [Units(length, length, True)]
+        unit = np.abs(self.frames[0]).max()
+        magnitude = np.abs(self.points).max() / unit
+        spread = np.ptp(self.points, axis=0).max() / unit
+        return [Units(max(spread, 1e-4 * magnitude), magnitude, False)]
 
     @property
     def invariant_frames(self) -> Array:
@@ -146,6 +160,11 @@ class Geometry(ABC):
         self.manifold = manifold
         self.shape: tuple[int, ...] = tuple(manifold.shape)
         self.dim: int = int(manifold.dim)
+
+    @property
+    def pieces(self) -> list[int]:
+        """The dimensions of the parts of a step that have their own unit of length."""
+        return [self.dim]
 
     @property
     def real_shape(self) -> tuple[int, ...]:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from gfe_geom.compiler.trace import peek
-from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, Metric, Tangents
+from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, Metric, Tangents, Units
 from gfe_geom.geometry.derived import DerivedGeometry, Germ, image_of, raw_of, squared_distance
 from gfe_geom.geometry.isometry import Isometry
-from gfe_geom.geometry.products import ProductGeometry
+from gfe_geom.geometry.products import ProductGeometry, consecutive
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
 from gfe_geom.runtime.lazy import cached_property
 
@@ -61,9 +61,15 @@ class IsometricTangents(Tangents):
     def lengths(self) -> Array:
         return self.model.lengths
 
-    @property
-    def magnitude(self) -> float:
-        return float((np.abs(self.coframes) @ np.abs(self.points)[..., None]).max(initial=0))
+    def units(self) -> list[Units]:
+        """The model's, but it is the manifold's own coordinates that are rounded."""
+        rounding = np.einsum("kaA,kA->ka", np.abs(self.coframes), np.abs(self.points))
+        return [
+            units._replace(magnitude=max(units.magnitude, rounding[:, own].max()))
+            for units, own in zip(
+                self.model.units(), consecutive(self.geometry.pieces), strict=True
+            )
+        ]
 
     @property
     def straight(self) -> bool:
@@ -118,6 +124,10 @@ class IsometricGeometry(DerivedGeometry):
         self.projects = isometry.projects and model.projects
         self.has_symmetry = isometry.check_cells is not None or model.has_symmetry
         self._end = raw_of(model).size
+
+    @property
+    def pieces(self) -> list[int]:
+        return self.model.pieces
 
     def contains(self, points: Array) -> Array:
         return self.holds(points)

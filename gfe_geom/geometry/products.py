@@ -17,7 +17,7 @@ from geomstats.geometry.product_manifold import ProductManifold, ProductRiemanni
 from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 from geomstats.geometry.special_euclidean import SpecialEuclidean
 
-from gfe_geom.geometry.base import Geometry, Metric, Tangents, has_metric
+from gfe_geom.geometry.base import Geometry, Metric, Tangents, Units, has_metric
 from gfe_geom.geometry.derived import (
     DerivedGeometry,
     Find,
@@ -79,12 +79,12 @@ class ProductTangents(Tangents):
         curved = [each for each in self._each if not each[0].straight] or self._each
         return np.min([root * part.lengths for part, root, _, _ in curved], axis=0)
 
-    @property
-    def magnitude(self) -> float:
-        return max(
-            root * (np.abs(part.points).max(initial=0) if part.straight else part.magnitude)
+    def units(self) -> list[Units]:
+        return [
+            Units(root * length, root * magnitude, curved)
             for part, root, _, _ in self._each
-        )
+            for length, magnitude, curved in part.units()
+        ]
 
     @property
     def straight(self) -> bool:
@@ -148,6 +148,10 @@ class ProductGeometry(DerivedGeometry):
 
     def __iter__(self) -> Iterator[tuple[Geometry, float, slice]]:
         return zip(self.parts, self.scales, self.places, strict=True)
+
+    @property
+    def pieces(self) -> list[int]:
+        return [dim for part in self.parts for dim in part.pieces]
 
     def contains(self, points: Array) -> Array:
         return np.all([part.contains(points[:, own]) for part, _, own in self], axis=0)

@@ -28,7 +28,7 @@ class LinearSolver:
         d, count = vectors.dimension, vectors.count
         self.may_factorise = choice == "auto" and count <= _AFFORDABLE[d]
         # The factors of a product are coupled in ways that the scalar surrogate does not see.
-        small = count <= _WORTHWHILE[d] or (len(vectors.blocks) > 1 and self.may_factorise)
+        small = count <= _WORTHWHILE[d] or (len(vectors.pieces) > 1 and self.may_factorise)
         self.direct = choice == "direct" or (choice == "auto" and small)
         self._multigrid: Multigrid | None = None
         self._shift = 0.0

@@ -31,6 +31,7 @@ class Vectors:
 
     def __init__(self, free: Array, blocks: Sequence[slice], dimension: int) -> None:
         self.free, self.blocks, self.dimension = free, list(blocks), dimension
+        self.pieces = self.blocks  # or parts of them, if those have their own units
         self.count = int(self.sum(free))
 
     def sum(self, array: Array | float) -> float:

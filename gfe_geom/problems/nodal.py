@@ -6,6 +6,7 @@ import numpy as np
 
 from gfe_geom.geometry.base import Geometry, Tangents
 from gfe_geom.geometry.euclidean import FlatGeometry
+from gfe_geom.geometry.products import consecutive
 from gfe_geom.problems.fixed import (
     Boundary,
     free_unknowns,
@@ -43,6 +44,7 @@ class NodalValues(Unknowns):
         assert not split_conditions(fixed)[1], "A Symmetry needs the start: call unknowns_of."
         self.space, self.boundary, self.unheld = space, boundary, free_unknowns(space, fixed)
         super().__init__(self.unheld, space.target.slices, space.grid.dim)
+        self.pieces = consecutive([dim for leaf in space.target.leaves for dim in leaf.pieces])
 
     def plain(self, point: State, steps: Array) -> Array:
         """The solver's steps in the plain frames."""
@@ -70,17 +72,9 @@ class NodalValues(Unknowns):
         return point.carry(steps, other)
 
     def scales(self, point: State) -> Scales:
-        dim = self.space.target.dim
-        lengths, magnitudes, curved = np.empty(dim), np.empty(dim), np.empty(dim, bool)
-        for block, tangents in zip(self.blocks, point.tangents, strict=True):
-            length = float(np.median(tangents.lengths))
-            magnitude = max(length, tangents.magnitude)
-            if tangents.straight:
-                unit = np.abs(tangents.frames[0]).max()
-                magnitude = np.abs(tangents.points).max() / unit
-                length = max(np.ptp(tangents.points, axis=0).max() / unit, 1e-4 * magnitude)
-            lengths[block], magnitudes[block] = length, magnitude
-            curved[block] = not tangents.straight
+        units = [each for tangents in point.tangents for each in tangents.units()]
+        dims = [piece.stop - piece.start for piece in self.pieces]
+        lengths, magnitudes, curved = (np.repeat(row, dims) for row in zip(*units, strict=True))
         noise = max(leaf.noise for leaf in self.space.target.leaves)
         return Scales(lengths, magnitudes, curved, noise)
 

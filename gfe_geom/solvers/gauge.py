@@ -21,7 +21,7 @@ def stiffness(unknowns: Vectors, matrix: BlockMatrix) -> Array:
     """The size ``(n, dim)`` of each node's own block, factor by factor; never zero."""
     blocks = matrix.diagonal_blocks()
     sizes = np.empty(blocks.shape[:2])
-    for block in unknowns.blocks:
+    for block in unknowns.pieces:
         own = blocks[:, block, block]
         size = norm(own.reshape(len(own), -1), axis=1) / math.sqrt(own.shape[1])
         largest = unknowns.max(size) or unknowns.max(np.abs(matrix.data)) or 1.0
@@ -55,7 +55,7 @@ class Gauge:
     def sizes(self, steps: Array) -> Array:
         """The longest nodal step of each factor, for each of its unknowns, ``(dim,)``."""
         sizes = np.empty(len(self.lengths))
-        for block in self.unknowns.blocks:
+        for block in self.unknowns.pieces:
             sizes[block] = self.unknowns.max(norm(steps[:, block], axis=1))
         return sizes
 

@@ -74,7 +74,7 @@ def relaxed(problem: Problem, linear: LinearSolver, u: Point, turn: float) -> Po
     keep `u`.
     """
     unknowns = problem.unknowns
-    if not linear.direct or len(unknowns.blocks) == 1:
+    if not linear.direct or len(unknowns.pieces) == 1:
         return u
     free, curved = unknowns.free, unknowns.scales(u).curved
     if not (unknowns.any(free & ~curved) and unknowns.any(free & curved)):

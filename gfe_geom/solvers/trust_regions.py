@@ -105,7 +105,7 @@ class Minimisation:
     def _mend(self, origin: Point, vector: Array, u: Point) -> Point:
         """The end `u` of a step, bent and relaxed if it gains much less than the model promised."""
         at, step, dot = self.current, vector * self.units, self.unknowns.dot
-        wanted = self.own_optimizer or len(self.unknowns.blocks) > 1
+        wanted = self.own_optimizer or len(self.unknowns.pieces) > 1
         if not (wanted and isinstance(at.inverse, Factorisation) and origin is at.u):
             return u
         gain = max(-dot(at.gradient + at.hessian @ step / 2, step), 0)

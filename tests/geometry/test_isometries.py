@@ -160,6 +160,17 @@ def test_normal_distributions_may_lie_anywhere_and_far_apart():
     assert HARMONIC(u) == pytest.approx(4000**2 * np.arccosh(1.25) ** 2, rel=1e-9)
 
 
+@pytest.mark.parametrize("size", [1e-6, 1e6])
+@pytest.mark.parametrize("name", ["SE2", "Cholesky"])
+def test_flat_directions_have_no_unit_of_length(name, size):
+    make, start = COMPILED[name]
+    end, place = np.eye(len(start)), (0, 2) if name == "SE2" else (1, 0)
+    end[place] = size
+    line, space = segment(make(), start, end), gfe.GFESpace.lagrange(interval(4), make())
+    u = gfe.minimize(HARMONIC, space.interpolate(lambda x: line(x**2)), [0, 4]).u
+    np.testing.assert_allclose(u.values, line(space.nodes), rtol=1e-9, atol=1e-9)
+
+
 def test_the_edge_of_the_ball():
     a, b = 1 - 2.0**-30, 1 - 2.0**-31
     distance = np.log((1 + b) / (1 - b) * (1 - a) / (1 + a))
