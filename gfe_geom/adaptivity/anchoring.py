@@ -39,7 +39,7 @@ def anchored(step: Transfer, old: State, before: Any, after: Any) -> State:
         for part in range(len(step.children)):
             nodes, sources, phi = step.sources(step.old.factors[index].layout, factor.layout, part)
             sources = np.where(phi, sources, sources[np.arange(len(phi)), phi.argmax(1)][:, None])
-            known: Any = given[index][sources].any(axis=3).all(axis=1)
+            known: Any = np.abs(given[index][sources]).max(axis=3).all(axis=1)
             own = normals[nodes] * known[..., None]
             rows = own.any(axis=(1, 2)) & loose[nodes].any(axis=1) & ((phi != 0).sum(axis=1) > 1)
             if rows.any():
