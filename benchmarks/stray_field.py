@@ -1,0 +1,88 @@
+"""The cost of the stray field at ten times the nodes, and standard problems 2 and 3 on fine meshes.
+
+python benchmarks/stray_field.py [scaling] [standard]
+"""
+
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+from harness import hardware, in_new_process, print_table
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+import gfe_geom as gfe
+from gfe_geom.forms.form import terms_of
+from gfe_geom.functions.classes import state_of
+from validation import magnets
+
+SHAPES = {
+    "Film": ([199, 49], [631, 157]),
+    "Cube": ([21] * 3, [46] * 3),
+    "Plate": ([57, 57, 2], [182, 182, 2]),
+}
+MOST_GROWTH, MOST_MEMORY = 25, 4
+
+
+def measure(cells):
+    """CPU seconds for the set-up and for one evaluation, and the most GB that they allocate."""
+    gfe.set_num_threads(1)
+
+    def prepared(cells):
+        space = magnets.space_on(magnets.box(5e-9 * np.array(cells), cells))
+        term = terms_of(magnets.permalloy(thickness=3e-9 if len(cells) == 2 else None))[-1]
+        return term, state_of(magnets.along(space, [1, 2, 3]))
+
+    term, m = prepared([12] * len(cells))
+    term.field(m)  # compiles the kernels
+    term, m = prepared(cells)
+    tracemalloc.start()
+    begin = time.process_time()
+    term.field(m)
+    set_up, peak = time.process_time() - begin, tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    times = []
+    for _ in range(10):
+        begin = time.process_time()
+        term.field(m)
+        times.append(time.process_time() - begin)
+    return {"nodes": m.space.count, "costs": [set_up, 1e3 * min(times), peak / 1e9]}
+
+
+def scaling():
+    """Whether every cost stays within its bound."""
+    rows, good = [], True
+
+    def add(name, run):
+        costs = (f"{cost:.3g}" for cost in (*run["costs"], run["memory"]))
+        rows.append((name, f"{run['nodes']:,}", *costs))
+
+    add("Film of standard problem 4", in_new_process(measure, [100, 25]))
+    for name, sizes in SHAPES.items():
+        small, large = (in_new_process(measure, cells) for cells in sizes)
+        growth = np.divide(large["costs"], small["costs"])
+        add(name, small)
+        add(name, large)
+        ratios = (f"× {each:.1f}" for each in (large["nodes"] / small["nodes"], *growth))
+        rows.append((f"{name}: growth", *ratios, ""))
+        good &= growth.max() <= MOST_GROWTH and large["memory"] <= MOST_MEMORY
+    print_table(["Mesh", "Nodes", "Set-up, s", "Field, ms", "Memory, GB", "Process, GB"], rows)
+    return good
+
+
+def standard():
+    """Whether both problems come within 1% of the published values."""
+    found = np.r_[magnets.problem_2(60), magnets.crossing(24)]
+    published = np.r_[magnets.REMANENCE, magnets.CROSSING, magnets.CROSSING_ENERGY]
+    names = "2, 300 × 60: mₓ", "2: mᵧ", "3, 24³: side", "3: energy"
+    rows = [(n, f"{a:.4f}", b) for n, a, b in zip(names, found, published, strict=True)]
+    print_table(["Standard problem", "Computed", "Published"], rows)
+    return np.allclose(found, published, rtol=0.01)
+
+
+if __name__ == "__main__":
+    print(hardware().split(",")[0], end=", one thread\n\n")
+    jobs = [job for job in (scaling, standard) if job.__name__ in sys.argv or len(sys.argv) == 1]
+    sys.exit(0 if all([job() for job in jobs]) else "A bound is missed.")
