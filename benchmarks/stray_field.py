@@ -16,7 +16,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import gfe_geom as gfe
 from gfe_geom.forms.form import terms_of
 from gfe_geom.functions.classes import state_of
-from validation import magnets
+from validation import stray
 
 SHAPES = {
     "Film": ([199, 49], [631, 157]),
@@ -31,9 +31,9 @@ def measure(cells):
     gfe.set_num_threads(1)
 
     def prepared(cells):
-        space = magnets.space_on(magnets.box(5e-9 * np.array(cells), cells))
-        term = terms_of(magnets.permalloy(thickness=3e-9 if len(cells) == 2 else None))[-1]
-        return term, state_of(magnets.along(space, [1, 2, 3]))
+        space = stray.space_on(stray.box(5e-9 * np.array(cells), cells))
+        term = terms_of(stray.permalloy(thickness=3e-9 if len(cells) == 2 else None))[-1]
+        return term, state_of(stray.along(space, [1, 2, 3]))
 
     term, m = prepared([12] * len(cells))
     term.field(m)  # compiles the kernels
@@ -74,8 +74,8 @@ def scaling():
 
 def standard():
     """Whether both problems come within 1% of the published values."""
-    found = np.r_[magnets.problem_2(60), magnets.crossing(24)]
-    published = np.r_[magnets.REMANENCE, magnets.CROSSING, magnets.CROSSING_ENERGY]
+    found = np.r_[stray.problem_2(60), stray.crossing(24)]
+    published = np.r_[stray.REMANENCE, stray.CROSSING, stray.CROSSING_ENERGY]
     names = "2, 300 × 60: mₓ", "2: mᵧ", "3, 24³: side", "3: energy"
     rows = [(n, f"{a:.4f}", b) for n, a, b in zip(names, found, published, strict=True)]
     print_table(["Standard problem", "Computed", "Published"], rows)
@@ -85,4 +85,5 @@ def standard():
 if __name__ == "__main__":
     print(hardware().split(",")[0], end=", one thread\n\n")
     jobs = [job for job in (scaling, standard) if job.__name__ in sys.argv or len(sys.argv) == 1]
-    sys.exit(0 if all([job() for job in jobs]) else "A bound is missed.")
+    results = [job() for job in jobs]
+    sys.exit(0 if all(results) else "A bound is missed.")

@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 from skfem import MeshQuad, MeshTri
 
 import gfe_geom as gfe
-from validation import oracles, problems, surfaces
+from validation import oracles, problems, stray, surfaces
 
 ODE = "ODE"
 FORMULA = "Closed form"
@@ -84,6 +84,23 @@ def magnets():
     row(name, drifts, "ratios of 4", "Second order", ".2e")
 
 
+def stray_fields():
+    row("Sphere, 4096 cells: factors", stray.sphere_factors(3), 1 / 3, FORMULA, ".5f")
+    for kind, sides, cells in (
+        ("Body", [10, 20, 30], [8, 16, 24]),
+        ("Body", [100, 50, 2], [20, 10, 1]),
+        ("Film", [500, 125, 3], [100, 25]),
+    ):
+        size, boxes = (" × ".join(map(str, each)) for each in (sides, cells))
+        found = stray.prism_factors(1e-9 * np.array(sides), cells)
+        row(f"{kind} of {size}, {boxes} boxes: factors", found, stray.aharoni(sides), "[4]", ".5f")
+    row("Problem 2, 150 × 30 boxes: remanence", stray.problem_2(30), stray.REMANENCE, "[5]", ".4f")
+    for name, parts in stray.problem_3(16).items():
+        row(f"Problem 3, 16³ boxes: {name}", parts, stray.CUBE_ENERGIES[name], "[6]", ".4f")
+    published = stray.CROSSING, stray.CROSSING_ENERGY
+    row("Problem 3: side and energy where they cross", stray.crossing(16), published, "[6]", ".4f")
+
+
 def nematics_and_smoothing():
     for rings in (2, 4, 8):
         energy = problems.half_defect_energy(rings)
@@ -105,7 +122,7 @@ def conformal_maps():
 
 
 if __name__ == "__main__":
-    for table in (rods, shells, magnets, nematics_and_smoothing, conformal_maps):
+    for table in (rods, shells, magnets, stray_fields, nematics_and_smoothing, conformal_maps):
         print("| Quantity | Computed | Reference | Source |\n|---|---|---|---|")
         table()
         print()

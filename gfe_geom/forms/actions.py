@@ -85,7 +85,7 @@ class Acting:
             term.verified[u.space] = True
 
     def _call(self, function: Callable[..., Any], *arrays: Array, shape: Any = None) -> Array:
-        result = np.asarray(function(*arrays, self.w))
+        result = np.array(function(*arrays, self.w))  # the function may use its array again
         shape = self.values.shape if shape is None else shape
         if result.dtype.kind not in "iuf" + "c" * (np.iscomplexobj(self.values) and shape != ()):
             raise TypeError(f"The {self.term.name} must return real numbers, not {result.dtype}.")

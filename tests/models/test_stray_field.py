@@ -18,8 +18,8 @@ from scipy.spatial import Delaunay
 import gfe_geom as gfe
 from gfe_geom.forms.form import terms_of
 from gfe_geom.functions.classes import inner, state_of
-from validation import magnets, surfaces
-from validation.magnets import SATURATION, SHAPE, aharoni, along, box, factors, permalloy, space_on
+from validation import stray, surfaces
+from validation.stray import SATURATION, SHAPE, aharoni, along, box, factors, permalloy, space_on
 
 NM = 1e-9
 SIDES = NM * np.array([30, 20, 10])
@@ -85,6 +85,8 @@ def twisted(x):
         ([500, 125, 0.1], [1, 1]),
         ([50, 30, 100], [10, 6]),
         ([500, 125, 3], [4, 16]),
+        ([10000, 5, 2], [10, 2]),
+        ([1000, 5, 5], [10, 1, 1]),
         ([10, 20, 30], [4, 8, 12]),
         ([10, 20, 30], [1, 1, 1]),
         ([100, 50, 0.5], [10, 5, 1]),
@@ -92,13 +94,13 @@ def twisted(x):
 )
 def test_aharonis_prisms(sides, cells):
     sides = NM * np.array(sides)
-    np.testing.assert_allclose(magnets.prism_factors(sides, cells), aharoni(sides), rtol=0.01)
+    np.testing.assert_allclose(stray.prism_factors(sides, cells), aharoni(sides), rtol=0.01)
 
 
 def test_a_sphere_and_a_hollow_cube_have_a_third():
-    np.testing.assert_allclose(magnets.sphere_factors(2), 1 / 3, rtol=2e-3)
+    np.testing.assert_allclose(stray.sphere_factors(2), 1 / 3, rtol=2e-3)
     shell = box([6 * NM] * 3, [6] * 3).restrict(lambda x: np.abs(x).max(axis=0) > NM)
-    found = factors(permalloy(), space_on(shell), magnets.volume_of(shell))
+    found = factors(permalloy(), space_on(shell), stray.volume_of(shell))
     np.testing.assert_allclose(found, 1 / 3, rtol=2e-3)
 
 
@@ -120,6 +122,19 @@ def test_a_twisted_state_on_any_cells(kind, cells, order, rule):
     )
     found = magnet_for(mesh).energies(along(space_on(mesh, order, rule), twisted))["stray"]
     assert found / expected == pytest.approx(1, abs=0.01)
+
+
+def test_curved_cells():
+    mesh = skfem.MeshTet2.init_ball(1).scaled([10 * NM] * 3)
+    found = factors(permalloy(), space_on(mesh, 2), stray.volume_of(mesh))
+    np.testing.assert_allclose(found, 1 / 3, rtol=2e-3)
+
+
+def test_a_mixed_mesh():
+    x, y = np.linspace(0, 15 * NM, 3), np.linspace(0, 20 * NM, 4)
+    parts = [skfem.MeshTri.init_tensor(x, y), skfem.MeshQuad.init_tensor(x + 15 * NM, y)]
+    found = factors(magnet_for(parts[0]), space_on(parts, 2), SIDES.prod())
+    np.testing.assert_allclose(found, aharoni(SIDES), rtol=0.01)
 
 
 def test_wedges():
@@ -173,10 +188,10 @@ def test_saturation_by_cell_and_models_by_subdomain(cells, middle):
 
 
 def test_two_distant_balls_are_dipoles():
-    ball, distance = magnets.ball(1), 80 * NM
+    ball, distance = stray.ball(1), 80 * NM
     other = ball.translated([distance, 0, 0])
     both = skfem.MeshTet(np.c_[ball.p, other.p], np.c_[ball.t, other.t + ball.nvertices])
-    space, moment = space_on(both), SATURATION * magnets.volume_of(ball)
+    space, moment = space_on(both), SATURATION * stray.volume_of(ball)
     parallel = permalloy()(along(space, [1, 0, 0]))
     opposed = permalloy()(along(space, lambda x: [x[0] - distance / 2, 0, 0]))
     assert (opposed - parallel) / (mu_0 * moment**2 / np.pi / distance**3) == pytest.approx(1, 0.01)
@@ -185,7 +200,7 @@ def test_two_distant_balls_are_dipoles():
 def test_the_field_in_a_ball_tends_to_a_third_of_the_magnetisation():
     errors = []
     for refinements in (2, 3):
-        m = along(space_on(magnets.ball(refinements)), [0, 0, 1])
+        m = along(space_on(stray.ball(refinements)), [0, 0, 1])
         field = terms_of(permalloy())[-1].field(state_of(m)) / SATURATION
         inside = np.linalg.norm(m.space.nodes, axis=0) < 5 * NM
         errors.append(np.abs(field + m.values / 3)[inside].max())
@@ -228,12 +243,12 @@ def test_eigenmodes_of_a_film_are_those_of_the_dense_hessian():
 
 
 def test_standard_problem_2():
-    np.testing.assert_allclose(magnets.problem_2(16), magnets.REMANENCE, atol=3e-3)
+    np.testing.assert_allclose(stray.problem_2(16), stray.REMANENCE, atol=3e-3)
 
 
 def test_standard_problem_3():
-    for name, parts in magnets.problem_3(10).items():
-        np.testing.assert_allclose(parts, magnets.CUBE_ENERGIES[name], atol=0.01)
+    for name, parts in stray.problem_3(10).items():
+        np.testing.assert_allclose(parts, stray.CUBE_ENERGIES[name], atol=0.01)
 
 
 @pytest.mark.parametrize("cells", [[3, 2], [2, 2, 2]])

@@ -5,6 +5,7 @@
 `simplices`  Any cells, as triangles or tetrahedra between their nodes
 `film`       The charges of a film, with the short part of their kernel from `edges`
 `body`       The charges of a body, with the short part of their kernel from `faces`
+`segments`   Quadrature over pairs of edges
 `lattice`    The smooth part of either kernel, by FFT
 ===========  ===============================================================================
 """

@@ -4,20 +4,17 @@ That part is the Laplacian of a function Φ which vanishes beyond the reach. So 
 theorem, every integral over a triangle is one over its edges.
 """
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
 from scipy.integrate import cumulative_trapezoid
-from scipy.spatial import KDTree
 
+from gfe_geom.models.stray.segments import Segments
 from gfe_geom.models.stray.simplices import gauss
 from gfe_geom.runtime.aliases import Array, Sparse
 
 _TABLE = 2**15
-_VALUES_AT_ONCE = 2**16
-_ROWS_AT_ONCE = 8192
 
 
 class Kernel:
@@ -64,59 +61,10 @@ class Kernel:
         return self._phi.take(index) + (place - index) * self._slopes.take(index)
 
 
-class Segments(NamedTuple):
-    """Edges in pieces. Points are complex numbers, and the normal is -i times the direction."""
-
-    starts: Array
-    vectors: Array
-    edges: Array  # the edge of each
-    ends: Array  # (k, 2): where it lies along that edge, from 0 to 1
-
-    @classmethod
-    def of(cls, starts: Array, vectors: Array, longest: float) -> "Segments":
-        counts = np.ceil(np.abs(vectors) / longest).astype(int)
-        edges = np.repeat(np.arange(len(counts)), counts)
-        index = np.arange(len(edges)) - (np.cumsum(counts) - counts)[edges]
-        ends = np.c_[index, index + 1] / counts[edges, None]
-        return cls(
-            starts[edges] + ends[:, 0] * vectors[edges], (vectors / counts)[edges], edges, ends
-        )
-
-    def hats(self, which: Array, x: Array) -> Array:
-        """Both linear functions of their edges, at the points `x` of some segments, (k, 2, Q)."""
-        along = self.ends[which, :1] + np.diff(self.ends[which]) * x
-        return np.stack([1 - along, along], axis=1)
-
-    def pairs(self, rows: Array, columns: Array, reach: float) -> Iterator[tuple[Array, Array]]:
-        """Those of `rows` and `columns` that come within reach, some rows at a time."""
-        middles, lengths = self.starts + self.vectors / 2, np.abs(self.vectors)
-        points = np.c_[middles.real, middles.imag]
-        tree = KDTree(points[columns])
-        for some in np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1):
-            radius = reach + 0.8 * lengths.max()
-            near = KDTree(points[some]).sparse_distance_matrix(tree, radius, output_type="ndarray")
-            a, b = some[near["i"]], columns[near["j"]]
-            within = near["v"] < reach + 0.4 * (lengths[a] + lengths[b])
-            yield a[within], b[within]
-
-    def rules(
-        self, a: Array, b: Array, counts: tuple[int, int, int], clustered: bool
-    ) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """For groups of distinct pairs: their indices, a rule, and y - x ``(k, Q, Q)`` at it.
-
-        The rules have `counts` points for pairs that are apart, close, and side by side.
-        """
-        offsets, u, v = self.starts[b] - self.starts[a], self.vectors[a], self.vectors[b]
-        distances = np.abs(offsets + (v - u) / 2) / np.maximum(np.abs(u), np.abs(v))
-        kinds = np.where(a == b, -1, (distances < 1.2).astype(int) + (distances < 0.3))
-        for kind, count in enumerate(counts):
-            x, weights = gauss(count)
-            if clustered and kind:  # towards the ends, where neighbours touch
-                x, weights = x * x * (3 - 2 * x), 6 * x * (1 - x) * weights
-            chosen = np.flatnonzero(kinds == kind)
-            for k in np.array_split(chosen, len(chosen) * count**2 // _VALUES_AT_ONCE + 1):
-                there = offsets[k, None] + v[k, None] * x
-                yield k, x, weights, there[:, None] - (u[k, None] * x)[:, :, None]
+def _at(function: Callable[[Array], Array], between: Array) -> Array:
+    """A point of weight zero may lie on the singularity."""
+    distances = np.abs(between)
+    return function(np.where(distances > 0, distances, distances.max()))
 
 
 def _with_itself(function: Callable[[Array], Array], lengths: Array) -> Array:
@@ -138,11 +86,11 @@ def cells_with_cells(kernel: Kernel, segments: Segments, sides: Sparse) -> Spars
     """-∮∮ Φ n·n′. `sides` is 1 where an edge's normal leaves a cell, and -1 where it enters."""
     every, vectors, edges = np.arange(len(segments.edges)), segments.vectors, segments.edges
     pieces = []
-    for a, b in segments.pairs(every, every, kernel.reach):
+    for a, b in segments.pairs(every, kernel.reach):
         a, b = a[a <= b], b[a <= b]
         means = np.empty(len(a))
-        for k, _, weights, between in segments.rules(a, b, (3, 5, 16), clustered=False):
-            means[k] = kernel.potential(np.abs(between)) @ weights @ weights
+        for k, _, _, weights, between in segments.rules(a, b, singular=False):
+            means[k] = np.einsum("...qp,...qp->...", kernel.potential(np.abs(between)), weights)
         own = _with_itself(kernel.potential, np.abs(vectors[a[a == b]]))
         means[a == b] = own.sum(axis=(1, 2)) / 2
         values = -means * (vectors[a] * vectors[b].conj()).real
@@ -162,20 +110,20 @@ def lines_with_all(
     places[charged] = np.arange(2 * len(charged)).reshape(-1, 2)
     places, with_cells, with_lines = places[edges], [], []
     lines = np.flatnonzero(places[:, 0] >= 0)
-    for a, b in segments.pairs(lines, np.arange(len(edges)), kernel.reach):
-        for k, x, weights, between in segments.rules(a, b, (3, 8, 16), clustered=True):
+    for a, b in segments.pairs(lines, kernel.reach):
+        for k, x, _, weights, between in segments.rules(a, b, singular=True):
             outward = (1j * between * vectors[b[k], None, None].conj()).real
-            inner = (kernel.flux(np.abs(between)) * outward) @ weights * weights
-            values = np.einsum("k,kaq,kq->ka", lengths[a[k]], segments.hats(a[k], x), inner)
+            weights = _at(kernel.flux, between) * outward * weights * lengths[a[k], None, None]
+            values = (segments.hats(a[k], x) * weights[:, None]).sum(axis=(2, 3))
             with_cells.append((values, places[a[k]], edges[b[k], None]))
         a, b = a[places[b, 0] >= 0], b[places[b, 0] >= 0]
-        for k, x, weights, between in segments.rules(a, b, (3, 12, 24), clustered=True):
-            left, right = (
-                segments.hats(s, x) * weights * lengths[s, None, None] for s in (a[k], b[k])
-            )
-            values = left @ kernel.short(np.abs(between)) @ right.mT
+        for k, x, y, weights, between in segments.rules(a, b, singular=True):
+            weights = _at(kernel.short, between) * weights
+            inner = (segments.hats(b[k], y) * weights[:, None]).sum(axis=3)
+            values = segments.hats(a[k], x)[..., 0] @ inner.mT
+            values *= (lengths[a[k]] * lengths[b[k]])[:, None, None]
             with_lines.append((values, places[a[k], :, None], places[b[k], None]))
-    hats = segments.hats(lines, np.array([0, 1])) * lengths[lines, None, None]
+    hats = segments.hats(lines, np.array([0, 1]))[:, :, 0] * lengths[lines, None, None]
     values = hats @ _with_itself(kernel.short, lengths[lines]) @ hats.mT
     with_lines.append((values, places[lines, :, None], places[lines, None]))
     count = 2 * len(charged)

@@ -9,8 +9,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from gfe_geom.models.stray.edges import Kernel, Segments, cells_with_cells, lines_with_all
+from gfe_geom.models.stray.edges import Kernel, cells_with_cells, lines_with_all
 from gfe_geom.models.stray.lattice import REACH, Lattice, choose_spacing
+from gfe_geom.models.stray.segments import Segments
 from gfe_geom.models.stray.simplices import Simplices, diameters, gauss, triangle_rule
 from gfe_geom.runtime.aliases import Array, Sparse
 from gfe_geom.runtime.jit import kernel
@@ -84,7 +85,9 @@ class Film:
     def _of_lines(self, segments: Segments) -> Sparse:
         lines, (x, weights) = np.flatnonzero(np.isin(segments.edges, self.charged)), gauss(4)
         points = (segments.starts[lines, None] + segments.vectors[lines, None] * x).repeat(2, 0)
-        weights = segments.hats(lines, x) * weights * np.abs(segments.vectors[lines, None, None])
+        weights = (
+            segments.hats(lines, x)[:, :, 0] * weights * np.abs(segments.vectors[lines, None, None])
+        )
         pieces = self.lattice.moments(np.dstack([points.real, points.imag]), weights.reshape(-1, 4))
         rows = (2 * np.searchsorted(self.charged, segments.edges[lines])[:, None] + [0, 1]).ravel()
         return scipy.sparse.csr_matrix((np.ones(len(rows)), (rows, np.arange(len(rows))))) @ pieces

@@ -73,7 +73,7 @@ def _by_cell(space: Discretisation, materials: Materials) -> Array:
             raise ValueError(f"The stray field needs a subdomain, but {on!r} is a boundary.")
         for batch in space.quadrature(on):
             given = np.broadcast_to(coefficients.evaluate(_SATURATION, value, batch), batch.shape)
-            values, dx = batch.by_cell(given), batch.by_cell(batch.dx)
+            values, dx = batch.by_cell(given), batch.by_cell(np.asarray(batch.dx))
             real = dx.any(axis=1)
             values, dx = values[real], dx[real]
             # In this form a constant comes out exactly, and leaves no charges between its cells.
@@ -85,15 +85,21 @@ def _by_cell(space: Discretisation, materials: Materials) -> Array:
 
 
 class Demagnetisation:
-    """The stray field of given Mₛ in the simplices of a mesh."""
+    """The stray field of given Mₛ in the simplices of a mesh.
 
-    def __init__(self, numerics: Film | Body | None, saturation: Array, count: int) -> None:
-        self.numerics, self.saturation, self.count = numerics, saturation, count
+    `bulge` is the magnet's volume over that of the simplices, which is not 1 where cells are
+    curved. It keeps the energy in proportion to the terms that are integrated over those cells.
+    """
+
+    def __init__(
+        self, numerics: Film | Body | None, saturation: Array, count: int, bulge: float = 1.0
+    ) -> None:
+        self.numerics, self.saturation, self.count, self.bulge = numerics, saturation, count, bulge
         self._apply = np.zeros_like if numerics is None else numerics.action(saturation)
 
     def forces(self, m: Array) -> Array:
         """The derivative of the energy in the nodal values ``(n, 3)``, in J."""
-        return mu_0 * self._apply(m)
+        return mu_0 * self.bulge * self._apply(m)
 
     @cached_property
     def moments(self) -> Array:
@@ -126,15 +132,19 @@ def _demagnetisation(
     if not magnetic.any():
         return Demagnetisation(None, saturation, space.count)
 
-    def material(mesh: Simplices, saturation: Array, thickness: float) -> Demagnetisation:
+    def material(
+        mesh: Simplices, saturation: Array, thickness: float, bulge: float
+    ) -> Demagnetisation:
         if thickness:
             numerics = _shared(holder, Film, mesh, thickness, Edges(mesh).charged(saturation))
         else:
             numerics = _shared(holder, Body, mesh, *charged_faces(mesh, saturation))
-        return Demagnetisation(numerics, saturation, len(mesh.points))
+        return Demagnetisation(numerics, saturation, len(mesh.points), bulge)
 
     mesh = Simplices(space.nodes.T.copy(), cells[magnetic].astype(np.int64))
-    return _shared(holder, material, mesh, saturation[magnetic], thickness or 0.0)
+    volumes = np.concatenate([part.basis.dx.sum(axis=1) for part in space.grid.parts])
+    bulge = round(volumes[np.unique(owners[magnetic])].sum() / mesh.volumes().sum(), 10)
+    return _shared(holder, material, mesh, saturation[magnetic], thickness or 0.0, bulge)
 
 
 class StrayField:
