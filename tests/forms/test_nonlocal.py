@@ -117,6 +117,15 @@ def test_a_minimum_that_only_the_nonlocal_term_makes_is_no_saddle(recwarn):
     assert not recwarn
 
 
+def test_a_factor_of_lower_order_is_acted_on_at_its_own_nodes_only():
+    both = ProductManifold([Euclidean(1), Hypersphere(2)])
+    u = gfe.GFESpace.lagrange(skfem.MeshLine(), both, [2, 1]).function([[2, 0, 0.6, 0.8]] * 3)
+    first = gfe.NonlocalEnergy(lambda values, w: values * [1, 0, 0, 0])
+    np.testing.assert_allclose(first.gradient(u).reshape(3, 3), [[2, 0, 0]] * 3)
+    with pytest.raises(ValueError, match="lower order"):
+        gfe.NonlocalEnergy(lambda values, w: values * [0, 0, 0, 1]).gradient(u)
+
+
 @pytest.mark.parametrize(
     ("make", "error", "message"),
     [

@@ -242,6 +242,15 @@ def test_eigenmodes_of_a_film_are_those_of_the_dense_hessian():
     np.testing.assert_allclose(gfe.eigenmodes(magnet, m, count=3)[0], expected, rtol=1e-6)
 
 
+def test_a_film_that_is_held_in_its_plane_has_the_free_minimum():
+    """The free minimum lies in that plane too."""
+    mesh = box(SIDES, [6, 4])
+    magnet, start = magnet_for(mesh).lumped(), along(space_on(mesh), [1, 0.2, 0])
+    flat = gfe.Symmetry(np.arange(mesh.nvertices), [0, 0, 1])
+    held, free = (gfe.minimize(magnet, start, fixed).u for fixed in (flat, None))
+    np.testing.assert_allclose(held.values, free.values, atol=1e-8)
+
+
 def test_standard_problem_2():
     np.testing.assert_allclose(stray.problem_2(16), stray.REMANENCE, atol=3e-3)
 
