@@ -12,13 +12,21 @@ from gfe_geom.functions.classes import GFEFunction
 from gfe_geom.runtime.aliases import Array
 
 Parameter = ArrayLike | Callable[..., Any]
-Range = Literal["finite", "positive", "at least zero", "above -1 and at most 0.5", "nonzero"]
+Range = Literal[
+    "finite",
+    "positive",
+    "at least zero",
+    "above -1 and at most 0.5",
+    "above -1 and below 0.5",
+    "nonzero",
+]
 
 _TESTS: dict[Range, Callable[[Array], Any]] = {
     "finite": np.isfinite,
     "positive": lambda value: value > 0,
     "at least zero": lambda value: value >= 0,
     "above -1 and at most 0.5": lambda value: (value > -1) & (value <= 0.5),
+    "above -1 and below 0.5": lambda value: (value > -1) & (value < 0.5),
     "nonzero": lambda value: value.any(axis=0),
 }
 

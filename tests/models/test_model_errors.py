@@ -53,7 +53,7 @@ BAD_VALUES = [
 BAD_TYPES = [
     ("takes a scikit-fem mesh", lambda: rod(ROD.reference.space, 1, 1, 1, 1)),
     ("centerline must be a function", lambda: rod(LINE, 1, 1, 1, 1, centerline=np.eye(3))),
-    ("triangles alone", lambda: shell([SQUARE, skfem.MeshQuad()])),
+    ("mesh or a list of them, not str", lambda: shell("roof.msh")),
     ("thickness must be a real number", lambda: shell(thickness="1 mm")),
     ("not a GFEFunction", lambda: magnet(easy_axis=NORTH)),
     (r"function of \(x, t\)", lambda: magnet(applied_field=lambda t: [0, 0, t])),

@@ -1,0 +1,224 @@
+"""What the shells share: their loads, inertia and stress resultants."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import autograd
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import getval
+
+from gfe_geom.adaptivity.recovery import recover
+from gfe_geom.forms.fields import Context, Field
+from gfe_geom.forms.form import Energy, Residual
+from gfe_geom.functions.classes import GFEFunction, GFESpace, state_of
+from gfe_geom.models._parameters import Parameter, parameter, vector
+from gfe_geom.models._shell_space import at_points, quadrature_weights, stress_points
+from gfe_geom.models._vectors import (
+    cross,
+    dimension,
+    dot,
+    factors,
+    is_frame,
+    is_unit_vector,
+    is_vector,
+    require_dimension,
+)
+from gfe_geom.runtime.aliases import Array, Traced
+
+# Entry [i][α] is the component along (t₁, t₂, n)ᵢ of a derivative along the tangent t_α.
+Strain = Sequence[Sequence[Traced]]
+XYZ = np.eye(3)[..., None, None]
+
+
+def in_space(x: Array) -> Array:
+    """Points ``(2 or 3, ...)`` with three coordinates."""
+    return x if len(x) == 3 else np.concatenate([x, np.zeros_like(x[:1])])
+
+
+def _split(u: Field) -> tuple[Field, ...]:
+    if dimension(u) < 2:
+        require_dimension("A shell", 2, dimension(u))
+    parts = factors(u)
+    turns = len(parts) == 2 and (is_unit_vector(parts[1]) or is_frame(parts[1]))
+    if not turns or not is_vector(parts[0]):
+        raise ValueError(
+            "A shell's load needs a space into the product of Euclidean(3) with Hypersphere(2) or "
+            "SpecialOrthogonal(3). Start from its reference."
+        )
+    return parts
+
+
+def _force(u: Field, w: Context) -> Traced:
+    return -dot(_split(u)[0].value - in_space(w.x), w.load)
+
+
+def _moment(u: Field, v: Field, w: Context) -> Traced:
+    turning = _split(u)[1]
+    spin = cross(turning.value, v.factors[1].value)
+    return -dot(spin if is_vector(turning) else anp.sum(spin, axis=1) / 2, w.load)
+
+
+def _pressure(u: Field, v: Field, w: Context) -> Traced:
+    """By Nanson's formula, the deformed area vector is cof(∇r) n."""
+    grad = _split(u)[0].grad
+    if dimension(u) == 2:
+        area = cross(grad[:, 0], grad[:, 1])
+    else:
+        area = sum(w.normal[i] * cross(grad[:, i - 2], grad[:, i - 1]) for i in range(3))
+    return -w.load * dot(area, v.factors[0].value)
+
+
+def _inertia(u: Field, v: Field, w: Context) -> Traced:
+    """Its Jacobian is the mass matrix, since at the frozen value it vanishes."""
+    move, turn = (field.value - getval(field.value) for field in _split(u))
+    tilt = v.factors[1].value
+    if not is_vector(u.factors[1]):
+        normal = at_points(w, "frame")[0][2]
+        turn, tilt = (anp.sum(each * normal, axis=1) for each in (turn, tilt))
+    return w.density * (dot(move, v.factors[0].value) + w.thickness**2 / 12 * dot(turn, tilt))
+
+
+def _where(on: str | None, at: Any) -> Any:
+    if on is not None and at is not None:
+        raise ValueError("A load takes on= or at=, not both. Add two loads.")
+    return on if at is None else at
+
+
+class Resultants(NamedTuple):
+    """Forces and moments per unit of length, along the x, y and z of the unloaded shell.
+
+    On a cut with the conormal ν, the membrane force is N ν, the shear force along the normal is
+    Q · ν, and M ν is the first moment of the stress about the midsurface. So a moment is positive
+    if it stretches the side that the normal points to. All three turn with the shell.
+    """
+
+    membrane: Any
+    moment: Any
+    shear: Any
+
+
+class Shell(Energy):
+    """A subclass gives its `_strains` and the `_law` of their stiff and bending energies."""
+
+    _strains: Callable[[Field, Context], tuple[Array, Strain, Strain]]
+    _law: Callable[[Strain, Strain, Context], tuple[Traced, Traced]]
+
+    def __init__(
+        self, density: Any, reference: GFEFunction, on: str | None, **material: Any
+    ) -> None:
+        ranges: Any = {
+            "thickness": "positive",
+            "youngs_modulus": "positive",
+            "poisson_ratio": "above -1 and at most 0.5",
+        }
+        material |= {name: parameter(name, material[name], ranges[name]) for name in ranges}
+        self._reference, self._on, self._material = reference, on, material
+        self._shape = self._shape_in(reference.space)
+        super().__init__(
+            density, on, **material, **self._shape, **quadrature_weights(reference.space)
+        )
+
+    def _shape_in(self, space: GFESpace) -> dict[str, Any]:
+        """The coefficients that describe the unloaded shell at the points of this space."""
+        return {"reference": self._reference}
+
+    @property
+    def reference(self) -> GFEFunction:
+        """The unloaded shell, in a space that does not lock.
+
+        On triangles the position has order 4, and the director or rotation order 3. On
+        quadrilaterals both have order 2, and the membrane and shear strains have partly reduced
+        quadrature. The quadrilaterals of a mixed mesh are cut into triangles.
+        """
+        return self._reference
+
+    def force(self, force: Parameter, *, on: str | None = None, at: Any = None) -> Energy:
+        """A dead force, to be added to this energy.
+
+        Parameters
+        ----------
+        force : vector
+            Its components along x, y and z.
+        on : str, optional
+            A named boundary, on which it is a force per unit of reference length. On a named
+            subdomain, and by default on the whole shell, it is per unit of reference area. Each
+            node of a node set takes the whole force.
+        at : point, optional
+            The unloaded position, in the mesh's coordinates, of a point that takes the whole force.
+        """
+        return Energy(_force, on=_where(on, at), load=vector("force", force))
+
+    def moment(self, moment: Parameter, *, on: str | None = None, at: Any = None) -> Residual:
+        """A moment with these components along x, y and z. About a director, it does no work.
+
+        It has no energy: add it to ``shell.variation()``. `on` and `at` are as for `force`.
+        """
+        return Residual(_moment, on=_where(on, at), load=vector("moment", moment))
+
+    def pressure(self, pressure: Parameter, *, on: str | None = None) -> Residual:
+        """A follower pressure, per unit of deformed area.
+
+        At first it pushes along ``w.normal``, which is outward on a closed surface, and along +z
+        on a mesh with two coordinates. It has no energy if an edge is free: add it to
+        ``shell.variation()``. `on` names a subdomain.
+        """
+        return Residual(_pressure, on=on, load=parameter("pressure", pressure))
+
+    def inertia(self, density: Parameter) -> Residual:
+        """The ``mass=`` of `eigenmodes`, for this mass per unit of reference area.
+
+        It includes the rotary inertia, density · h² / 12, and lies on the model's own subdomain.
+        """
+        mass, thickness = parameter("density", density, "positive"), self._material["thickness"]
+        return Residual(_inertia, self._on, density=mass, thickness=thickness, **self._shape)
+
+    def resultants(self, u: GFEFunction, x: Any = None, *, on: str | None = None) -> Resultants:
+        """The stress resultants N, M and Q, as `recover` fits them.
+
+        Parameters
+        ----------
+        u : GFEFunction
+        x : array ``(d, k)``, optional
+            Unloaded positions.
+        on : str, optional
+            A subdomain, by default the model's own. Nodes on a fold get the mean of its sides,
+            unless this names one of them.
+
+        Returns
+        -------
+        membrane, moment, shear
+            Arrays ``(k, 3, 3)``, ``(k, 3, 3)`` and ``(k, 3)``. Without `x`, functions into
+            ``Euclidean(9)``, ``Euclidean(9)`` and ``Euclidean(3)``, for pictures and ParaView.
+        """
+        own = self._reference.space
+        if state_of(u).space.count != own.nodes.shape[1] or (u.space.nodes != own.nodes).any():
+            u = own.interpolate(u)
+        space = stress_points(own)
+        data = self._material | self._shape_in(space)
+        u, on = space.function(u.values), self._on if on is None else on
+        fields = [
+            recover(partial(self._resultant, name), u, on, **data) for name in Resultants._fields
+        ]
+        if x is None:
+            return Resultants(*fields)
+        membrane, moment, shear = (field(x) for field in fields)
+        return Resultants(membrane.reshape(-1, 3, 3), moment.reshape(-1, 3, 3), shear)
+
+    def _resultant(self, name: str, u: Field, w: Context) -> Array:
+        """The derivative of the energy in a strain, turned from the cell's frame to x, y and z."""
+        frame, *strains = self._strains(u, w)
+        tangents, arrays = (
+            np.broadcast_to(frame[:2], (2, 3, *w.x.shape[1:])),
+            map(np.array, strains),
+        )
+        energy = autograd.grad(
+            lambda *both: anp.sum(sum(self._law(*both, w))), int(name == "moment")
+        )
+        stress = energy(*arrays)
+        if name != "membrane" and dimension(u) == 3:
+            stress = stress * np.sign(dot(frame[2], w.normal))
+        if name == "shear":
+            return np.einsum("b...,bj...->j...", stress[2], tangents)
+        return np.einsum("ai...,ab...,bj...->ij...", tangents, stress[:2], tangents)
