@@ -61,13 +61,15 @@ def _law(stretch: Strain, bend: Strain, w: Context) -> tuple[Traced, Traced]:
     linear = [[eb[i][j] + bend[i][j] for j in (0, 1)] for i in (0, 1)] + [eb[2]]
     square = times(linear, b)
     stiff = weights[0] * _product(stretch, stretch, *law)
-    stiff += h**3 / 6 * _product(stretch, times(bend[:2], -b[::-1]), *law)
+    stiff = stiff + h**3 / 6 * _product(stretch, times(bend[:2], -b[::-1]), *law)
     bending = weights[1] * _product(linear, linear, *law)
-    bending += weights[2] * _product(square, square, mu, couple, mu * poisson / (1 - 2 * poisson))
+    bending = bending + weights[2] * _product(
+        square, square, mu, couple, mu * poisson / (1 - 2 * poisson)
+    )
     b1, b2, b3 = w.curvature_weights
     k = [[-entry for entry in bend[1]], bend[0], bend[2]]
     for weight in weights:
-        bending += weight * mu * w.length_scale**2 * _product(k, k, b1, b2, b3 - b1 / 3)
+        bending = bending + weight * mu * w.length_scale**2 * _product(k, k, b1, b2, b3 - b1 / 3)
         k = times(k, b)
     return stiff, bending
 
