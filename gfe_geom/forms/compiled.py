@@ -36,7 +36,7 @@ def traced(density: Density) -> TracedTerm:
     """Run the user's function once. Raises `Untraceable`."""
     term, points, inputs = density.term, density.batch.shape, density.inputs
     if any(jet.chart is None for jet in density.local.jets):
-        raise Untraceable("a manifold or rule on the generic path")
+        raise Untraceable("large matrices, or a manifold or rule on the generic path")
     tests = [] if term.is_energy else [np.zeros(x.shape) for x in inputs[: density.count]]
     try:
         found = trace(

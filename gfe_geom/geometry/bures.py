@@ -10,7 +10,7 @@ from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric, SPDMatric
 
 from gfe_geom.geometry.base import Geometry, Metric, as_matrix, as_packed, dot, has_metric, product
 from gfe_geom.geometry.definite import NARROW, traced_inverse
-from gfe_geom.geometry.divided import multisets
+from gfe_geom.geometry.divided import multisets, power
 from gfe_geom.geometry.pencils import Ends, PencilGeometry
 from gfe_geom.geometry.spd import DefiniteGeometry, DefinitePairs, SPDTangents, symmetrized
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
@@ -110,7 +110,7 @@ class BuresMetric(Metric):
 
 
 class BuresGeometry(DefiniteGeometry):
-    power, factor = -0.5, 0.5
+    function, factor = power(-0.5), 0.5
 
     def at(self, points: Array) -> BuresTangents:
         return BuresTangents(self, points)

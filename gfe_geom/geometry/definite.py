@@ -6,9 +6,9 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 
-from gfe_geom.compiler.expressions import call
 from gfe_geom.compiler.program import lanewise
 from gfe_geom.compiler.tensors import dot, matmul, sqrt, transpose, where_less
+from gfe_geom.geometry.divided import Function
 from gfe_geom.geometry.pencils import Spectrum
 from gfe_geom.runtime.aliases import Array, Traced
 
@@ -38,13 +38,8 @@ def _orthogonalized(a: Array, b: Array) -> tuple[Array, Array]:
     return (a - b * tangent) * cosine, (b + a * tangent) * cosine
 
 
-def _function(z: Array, power: float) -> tuple[Array, Array]:
-    keys = call("log", z)
-    return keys, z**power if power else keys
-
-
-@lanewise("g, bi -> gi, gi, gi, gi")
-def _jacobi(inverse: Array, factor: Array, *, power: float) -> tuple[Array, ...]:
+@lanewise("g, bi -> gi, gi, gi")
+def _jacobi(inverse: Array, factor: Array, *, function: Function) -> tuple[Array, ...]:
     """Hestenes' one-sided method, which finds small singular values to full relative accuracy."""
     matrix = matmul(np.tril(inverse), factor)
     scale = 1 / abs(matrix).sum()  # fourth powers of the entries must not overflow
@@ -58,18 +53,18 @@ def _jacobi(inverse: Array, factor: Array, *, power: float) -> tuple[Array, ...]
         columns[a], columns[b] = where_less(*order, y, x), where_less(*order, x, y)
     squares = np.array([dot(column, column) for column in columns])
     z, vectors = squares / (scale * scale), np.array(columns) * (1 / sqrt(squares))[:, None]
-    return z, *_function(z, power), matmul(vectors, np.tril(inverse))
+    return z, function.values(z), matmul(vectors, np.tril(inverse))
 
 
-def spectrum(inverse: Array, factors: Array, power: float) -> Spectrum:
+def spectrum(inverse: Array, factors: Array, function: Function) -> Spectrum:
     """That of A = R Rᵀ and B = F Fᵀ, from R⁻¹ ``(G, p, p, L)`` and F ``(B, m, p, p, L)``."""
     if inverse.shape[1] <= NARROW:
-        return Spectrum(*_jacobi(inverse, factors, power=power), None)  # type: ignore[call-arg]
+        return Spectrum(*_jacobi(inverse, factors, function=function), None)  # type: ignore[call-arg]
     inverse = np.moveaxis(inverse, -1, 1)[:, None]
     factors = np.moveaxis(factors, -1, 2).repeat(len(inverse) // len(factors), axis=0)
     vectors, values, _ = np.linalg.svd(inverse @ factors)
     z = values[..., ::-1] ** 2
-    found = z, *_function(z, power), vectors[..., ::-1].mT @ inverse
+    found = z, function.values(z), vectors[..., ::-1].mT @ inverse
     return Spectrum(*[np.moveaxis(array, 2, -1) for array in found], None)  # type: ignore[call-arg]
 
 

@@ -1,16 +1,41 @@
-"""Divided differences of log z or of a power, exact however close the eigenvalues are."""
+"""Divided differences of exp, log or a power, exact however close the eigenvalues are."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import binom
+from scipy.special import binom, factorial
 
+from gfe_geom.compiler.expressions import call
 from gfe_geom.compiler.tensors import where_less
 from gfe_geom.runtime.aliases import Array
 
-_NEAR, _TERMS = 0.1, 19  # the series is exact to rounding within this distance of logarithms
+_NEAR, _TERMS = 0.1, np.arange(1.0, 19)  # so many terms are exact to rounding so near
+
+
+class Function(NamedTuple):
+    """f, with f⁽ᵏ⁾(z) / k! = ``series[k - 1]``, times f(z) unless it is `LOG`.
+
+    If it `is_relative`, that is divided by zᵏ.
+    """
+
+    values: Callable[[Array], Array]
+    series: tuple[float, ...]
+    is_relative: bool = True
+
+
+EXP = Function(np.exp, tuple((1 / factorial(_TERMS)).tolist()), is_relative=False)
+LOG = Function(partial(call, "log"), tuple((-((-1) ** _TERMS) / _TERMS).tolist()))
+
+
+@cache
+def power(p: float) -> Function:
+    """zᵖ, for positive z."""
+    return Function(
+        lambda z: call("where_less", 0.0, z, z**p, np.nan), tuple(binom(p, _TERMS).tolist())
+    )
 
 
 class Multisets(NamedTuple):
@@ -34,21 +59,15 @@ def multisets(p: int, length: int) -> Multisets:
     return Multisets(tuples[:, 0], tuples[:, -1], head, tail, number)
 
 
-def divided_differences(z: Array, keys: Array, f: Array, power: float, order: int) -> list[Array]:
+def divided_differences(function: Function, z: Array, f: Array, order: int) -> list[Array]:
     """Those of (-z)ʲ f(z) for j ≤ k, ``(k + 1, multisets, ...)``, for each order k from 1.
 
-    Parameters
-    ----------
-    z, keys, f : arrays, ``(p, ...)``
-        The eigenvalues, their logarithms or angles, which must ascend, and f(z).
-    power : float
-        The exponent of f, or 0 for the logarithm.
+    The eigenvalues z ``(p, ...)`` have the images `f`. They ascend or, if `function` is the
+    logarithm, may lie on the unit circle with ascending angles.
     """
-    terms = np.arange(1.0, _TERMS)
-    series = binom(power, terms) if power else -((-1) ** terms) / terms
-    quotient: list[Any] = series.tolist()
-    reciprocal = 1 / z
-    scale = f if power else 1.0
+    quotient: list[Any] = list(function.series)
+    reciprocal = 1 / z if function.is_relative else np.ones_like(z)
+    scale = 1.0 if function is LOG else f
     rows, table = [f], list[Array]()
     for k in range(1, order + 1):
         first, last, head, tail, _ = multisets(len(z), k + 1)
@@ -61,7 +80,8 @@ def divided_differences(z: Array, keys: Array, f: Array, power: float, order: in
             partial_sums.append(total)
         quotient = partial_sums[-2::-1]
         apart = (rows[0][tail] - rows[0][head]) / gap
-        found = [where_less(keys[last] - keys[first], _NEAR, total * scale[first], apart)]
+        distance = abs(f[last] - f[first]) if function is LOG else ratio
+        found = [where_less(distance, _NEAR, total * scale[first], apart)]
         for lower in rows:  # Leibniz's rule
             found.append(-z[first] * found[-1] - lower[tail])
         rows = found

@@ -21,7 +21,7 @@ from geomstats.information_geometry import exponential
 
 from gfe_geom.compiler.expressions import call
 from gfe_geom.compiler.tensors import sqrt
-from gfe_geom.geometry import spectral
+from gfe_geom.geometry import divided, spectral
 from gfe_geom.geometry.base import OFF_MANIFOLD
 from gfe_geom.geometry.derived import Find
 from gfe_geom.geometry.isometry import Found, Isometry, Map, affine
@@ -67,9 +67,9 @@ def _spectral_tensors(manifold: Manifold, find: Find) -> Found:
     """The log-Euclidean and power metrics."""
     n, metric = manifold.n, manifold.metric
     if type(metric.diffeo) is spd.MatrixPower:
-        functions = spectral.power(1 / metric.diffeo.power), spectral.power(metric.diffeo.power)
+        functions = divided.power(1 / metric.diffeo.power), divided.power(metric.diffeo.power)
     else:
-        functions = spectral.EXP, spectral.LOG
+        functions = divided.EXP, divided.LOG
     there, back = (spectral.SpectralMap(function, n) for function in functions)
     model = find(metric.image_space) if n <= _LARGEST_SPECTRAL else None
     onto = type(metric.diffeo) is not spd.MatrixPower

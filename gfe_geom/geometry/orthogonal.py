@@ -123,7 +123,7 @@ class OrthogonalPairs(PencilPairs):
     def diagonalize(self) -> Spectrum:
         inverse, ends = self.tangents.matrices.mT[:, None], self.ends.matrices
         angles, right = _angles(inverse @ to_points(ends.repeat(len(self.points) // len(ends), 0)))
-        found = np.exp(1j * angles), angles, 1j * angles, right.conj().mT @ inverse, right
+        found = np.exp(1j * angles), 1j * angles, right.conj().mT @ inverse, right
         return Spectrum(*(to_lanes(array, ends.shape[-1]) for array in found))
 
     def _turns(self, slopes: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry import perturbation
 from gfe_geom.geometry.base import EPSILON, Geometry
+from gfe_geom.geometry.divided import LOG, Function
 from gfe_geom.geometry.generic import GenericGeometry
 from gfe_geom.geometry.layout import to_lanes, to_points
 from gfe_geom.geometry.two_point import PairedTangents, Pairs
@@ -22,8 +23,7 @@ from gfe_geom.runtime.lazy import cached_property
 class Spectrum(NamedTuple):
     """left · A · right = I and left · B · right = diag z. Arrays are ``(G, m, ..., L)``."""
 
-    z: Array
-    keys: Array  # the logarithms or angles of z, which ascend
+    z: Array  # ascending, or on the unit circle with ascending angles
     f: Array
     left: Array
     right: Array | None  # None for leftᵀ
@@ -67,7 +67,7 @@ class PencilPairs(Pairs):
         self.geometry, self.points, self.ends = geometry, points, ends
         self.compiled = geometry.is_narrow
         self.options = {"curved": geometry.curved, "factor": geometry.factor}
-        self.spectrum = z, _, f, left, right = self.diagonalize()
+        self.spectrum = z, f, left, right = self.diagonalize()
         if not np.isfinite(f.sum() + z.sum()):
             bad = ~np.isfinite(f + z).all(axis=(1, 2))
             raise PointError(bad.argmax(), "a matrix is singular to rounding")
@@ -96,14 +96,17 @@ class PencilPairs(Pairs):
     def _table(self, order: int) -> list[Array]:
         if len(self._tables) < order:
             self._tables = perturbation.table(
-                *self.spectrum[:3], power=self.geometry.power, order=order, compiled=self.compiled
+                *self.spectrum[:2],
+                function=self.geometry.function,
+                order=order,
+                compiled=self.compiled,
             )
         return self._tables[:order]
 
     @cached_property
     def t(self) -> Array:
         return perturbation.node_changes(
-            *self.spectrum[3:], self.ends.changes, compiled=self.compiled
+            *self.spectrum[2:], self.ends.changes, compiled=self.compiled
         )
 
     def by_point(self, rough: bool = False) -> Array:
@@ -139,8 +142,8 @@ class PencilGeometry(Geometry):
 
     Attributes
     ----------
-    power : float
-        The exponent of f, or 0 for the logarithm.
+    function : Function
+        f.
     stretch : float
         ∂A/∂q.
     curved : bool
@@ -150,7 +153,8 @@ class PencilGeometry(Geometry):
     """
 
     noise = 1000 * EPSILON
-    power, factor, stretch = 0.0, 1.0, 1.0
+    factor = stretch = 1.0
+    function: Function = LOG
     curved = is_narrow = False
 
     @abstractmethod

@@ -15,7 +15,7 @@ import numpy as np
 
 from gfe_geom.compiler.program import lanewise
 from gfe_geom.compiler.tensors import matmul, transpose
-from gfe_geom.geometry.divided import divided_differences, multisets
+from gfe_geom.geometry.divided import Function, divided_differences, multisets
 from gfe_geom.runtime.aliases import Array
 
 
@@ -83,9 +83,9 @@ class _Weights:
         return self(word) * transpose(test)[:, None]
 
 
-@lanewise("gi, gi, gi -> gi")
-def table(z: Array, keys: Array, f: Array, *, power: float, order: int) -> list[Array]:
-    return divided_differences(z, keys, f, power, order)
+@lanewise("gi, gi -> gi")
+def table(z: Array, f: Array, *, function: Function, order: int) -> list[Array]:
+    return divided_differences(function, z, f, order)
 
 
 def _in_basis(left: Array, right: Array | None, changes: Array) -> Array:
@@ -168,7 +168,7 @@ def second(
 ) -> tuple[Array, Array | None]:
     """The Hessian of ν·ℓ + Σ μₖ·ℓ_s[Pₖ] and, given the `left` basis, its gradient in B."""
     weights, test = _Weights(table, z, curved), _combined(factor * nu, s, curved)
-    pairs = sum(  # Σ Mₖ[a, b] Pₖ[c, d]
+    pairs: Any = sum(  # Σ Mₖ[a, b] Pₖ[c, d]
         _combined(factor * m, s, curved)[:, :, None, None] * _combined(p, s, curved)
         for m, p in zip(mu, slopes, strict=True)
     )

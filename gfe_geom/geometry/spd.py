@@ -110,7 +110,7 @@ class SPDTangents(PencilTangents):
 
     def _square(self, root: Array) -> Array:
         ends = (root @ root.mT).reshape(self.points.shape)
-        refuse_singular(sum(self.geometry.factors(ends)))
+        refuse_singular(np.add(*self.geometry.factors(ends)))
         return ends
 
 
@@ -126,7 +126,7 @@ class DefinitePairs(PencilPairs):
         self.root, self.inverse_root = cholesky(matrices, compiled=self.compiled)
         if not np.isfinite(self.inverse_root.sum()):
             refuse_singular(to_points(self.inverse_root))
-        return spectrum(self.inverse_root, self.ends.matrices, self.geometry.power)
+        return spectrum(self.inverse_root, self.ends.matrices, self.geometry.function)
 
     @property
     def linear_chart(self) -> list[Any] | None:

@@ -7,65 +7,17 @@ Round X = U Λ Uᵀ, with H = Uᵀ E U and the divided differences f[…] of the
 U and Λ come from LAPACK, so any condition number and any multiple eigenvalue will do.
 """
 
-import math
-from collections.abc import Callable
-from functools import cache
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gfe_geom.compiler.routines import Routine, routine
-from gfe_geom.compiler.tensors import where_less
 from gfe_geom.compiler.trace import peek
+from gfe_geom.geometry.divided import Function, divided_differences, multisets
 from gfe_geom.geometry.isometry import Map
 from gfe_geom.runtime.aliases import Array, Traced
 from gfe_geom.runtime.lazy import cached_property
-
-_NEAR, _TERMS = 0.05, 12  # eigenvalues that are this near take a series
-
-
-class Function(NamedTuple):
-    """f, with f⁽ᵏ⁾(x) / k! = ``coefficient(k, f(x)) / unit(x)**k``."""
-
-    values: Callable[[Array], Array]
-    coefficient: Callable[[int, Any], Any]
-    unit: Callable[[Any], Any] = lambda x: x
-
-
-EXP = Function(np.exp, lambda k, f: f / math.factorial(k), lambda x: 1.0)
-LOG = Function(np.log, lambda k, f: (-1) ** (k - 1) / k)
-
-
-def power(p: float) -> Function:
-    """xᵖ, for positive x."""
-    return Function(
-        lambda x: np.exp(p * np.log(x)),
-        lambda k, f: f * math.prod((p - j) / (j + 1) for j in range(k)),
-    )
-
-
-def _divided_differences(function: Function, x: Array, f: Array) -> Callable[..., Any]:
-    """f[…] for indices of the ascending `x`, whose values are `f`."""
-
-    @cache
-    def ascending(*index: int) -> Any:
-        first, last, order = index[0], index[-1], len(index) - 1
-        if not order:
-            return f[first]
-        # About the first point, the series has the complete symmetric polynomials of the offsets.
-        scale, sums = 1 / function.unit(x[first]), [1.0] + [0.0] * _TERMS
-        for offset in ((x[i] - x[first]) * scale for i in index if i != first):
-            for j in range(1, len(sums)):
-                sums[j] += offset * sums[j - 1]
-        terms = [function.coefficient(order + j, f[first]) * h for j, h in enumerate(sums)]
-        series, gap = sum(terms[::-1]) * scale**order, x[last] - x[first]
-        if first == last:
-            return series
-        quotient = (ascending(*index[1:]) - ascending(*index[:-1])) / gap
-        return where_less(gap * scale, _NEAR, series, quotient)
-
-    return lambda *index: ascending(*sorted(index))
 
 
 class SpectralMap(Map):
@@ -92,7 +44,15 @@ class SpectralMap(Map):
 
     def _polynomial(self, offset: Array, data: Array) -> Array:
         n, span = self.n, range(self.n)
-        f, u = _divided_differences(self.function, data[:n], data[n : 2 * n]), data[2 * n :]
+        images, u = data[n : 2 * n], data[2 * n :]
+        table = [
+            images,
+            *(rows[0] for rows in divided_differences(self.function, data[:n], images, 3)),
+        ]
+
+        def f(*index: int) -> Any:
+            return table[len(index) - 1][multisets(n, len(index)).number[index]]
+
         e, u = offset.reshape(n, n), u.reshape(n, n)
         h, result = _mirrored(u.T @ ((e + e.T) / 2) @ u), np.zeros((n, n), object)
         for i, j in combinations_with_replacement(span, 2):

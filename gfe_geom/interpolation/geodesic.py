@@ -159,7 +159,7 @@ class GeodesicRule(Rule):
         """The two-point function between any points ``(G, A, L)`` and their nodal values."""
         if isinstance(nodal, PencilTangents):
             parts = nodal.ends if need == Need.TESTS else nodal.bare_ends
-            ends = Ends(*(part if part is None else shapes.gather(part) for part in parts))
+            ends = Ends._make(part if part is None else shapes.gather(part) for part in parts)
             return lambda points: nodal.geometry.pairs(points, ends)
         geometry, nodes = self.geometry, to_points(shapes.group_nodes())
         assert isinstance(geometry, TwoPointGeometry)

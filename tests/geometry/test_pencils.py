@@ -19,7 +19,7 @@ from support import check_derivatives, interval, scatter, triangle
 
 import gfe_geom as gfe
 from gfe_geom.geometry.definite import spectrum
-from gfe_geom.geometry.divided import divided_differences, multisets
+from gfe_geom.geometry.divided import LOG, divided_differences, multisets, power
 
 HARMONIC = gfe.models.Harmonic()
 
@@ -54,15 +54,16 @@ FAMILIES = {
 
 
 @settings(max_examples=40)
-@given(st.lists(st.floats(-12, 0.7), min_size=3, max_size=3), st.sampled_from([0.0, -0.5]))
-def test_divided_differences_agree_with_long_arithmetic(gaps, power):
+@given(st.lists(st.floats(-12, 0.7), min_size=3, max_size=3), st.booleans())
+def test_divided_differences_agree_with_long_arithmetic(gaps, root):
     z = 1e-3 * np.exp(np.cumsum([0, *10.0 ** np.array(gaps)]))
     with np.errstate(all="ignore"):
-        table = divided_differences(z, np.log(z), z**power if power else np.log(z), power, 3)
+        function = power(-0.5) if root else LOG
+        table = divided_differences(function, z, function.values(z), 3)
     with localcontext(prec=90):
         x = [Decimal(each) for each in z]
         for j in range(4):
-            terms = [(-a) ** j * (1 / a.sqrt() if power else a.ln()) for a in x]
+            terms = [(-a) ** j * (1 / a.sqrt() if root else a.ln()) for a in x]
             exact = sum(
                 term / math.prod(a - b for b in x if b != a)
                 for a, term in zip(x, terms, strict=True)
@@ -78,7 +79,7 @@ def test_jacobi_diagonalises_to_rounding(spread):
     left, right = special_ortho_group.rvs(3, 20_000, rng).reshape(2, -1, 3, 3)
     values = np.sort(np.exp(spread * rng.uniform(-1, 1, (len(left), 3))))
     factors = np.moveaxis(left * values[:, None] @ right, 0, -1)[None, None]
-    found = spectrum(np.broadcast_to(np.eye(3)[..., None], factors.shape[1:]), factors, 0.0)
+    found = spectrum(np.broadcast_to(np.eye(3)[..., None], factors.shape[1:]), factors, LOG)
     np.testing.assert_allclose(found.z[0, 0].T, values**2, rtol=1e-11)
     vectors = np.moveaxis(found.left[0, 0], -1, 0)
     assert abs(vectors @ vectors.mT - np.eye(3)).max() < 1e-14
