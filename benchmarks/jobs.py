@@ -12,6 +12,7 @@ import autograd.numpy as np
 import skfem
 from harness import fastest
 from problems import SlitPlate, grid, target
+from skfem.models import laplace
 
 import gfe_geom as gfe
 
@@ -49,6 +50,18 @@ def assemblies():
         seconds, _ = fastest(lambda e=energy, u=u: (e.gradient(u), e.hessian(u)), 1)
         times[case] = min(times[case], seconds)
     return times
+
+
+def kept_matrix():
+    """A gradient of a new nonconforming function, and a scalar product for each component."""
+    manifold, field = target("S2")
+    space = make_space(grid(315), manifold, 1, "nonconforming")
+    stiffness, values = laplace.assemble(space.bases[0]), field(space.nodes)
+    functions, columns = [space.function(values) for _ in range(20)], values.T.copy()
+    return {
+        "Nonconforming gradient": fastest(lambda: HARMONIC.gradient(functions.pop()), 20)[0],
+        "Three stiffness products": fastest(lambda: [stiffness @ x for x in columns], 20)[0],
+    }
 
 
 def whole_solve(cells):

@@ -18,7 +18,7 @@ SHELLS = {("minimize", 2, 12): 1, ("continuation", 2, 12): 2, ("minimize", 6, 48
 
 def measure(with_ngsolve):
     """One round: the time of each job in seconds, and the values that have a bound of their own."""
-    times = in_new_process(jobs.assemblies)
+    times = in_new_process(jobs.assemblies) | in_new_process(jobs.kept_matrix)
     small, large = (in_new_process(jobs.whole_solve, cells) for cells in (256, 1024))
     start_up = in_new_process(jobs.start_up)
     times |= {
@@ -57,6 +57,7 @@ def bounds():
     for (solver, across, around), bound in SHELLS.items():
         yield f"Shell, {solver}, {across} × {around}", f"NGSolve, {across} × {around}", bound
     yield "Own density", "S2, P1, geodesic", 1.3
+    yield "Nonconforming gradient", "Three stiffness products", 3
     yield "Magnet", "S2, P1, geodesic", 1.6
     yield "Nematic", "RP2, tetrahedra", 2.5
     yield "First program, empty cache", "Full cache", 4

@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 from skfem import MeshQuad, MeshTri
 
 import gfe_geom as gfe
-from validation import oracles, problems, stray, surfaces
+from validation import defects, oracles, problems, stray, surfaces
 
 ODE = "ODE"
 FORMULA = "Closed form"
@@ -121,8 +121,25 @@ def conformal_maps():
             row(name, surfaces.conformal_map(level, order).energy, 4 * np.pi, "4π")
 
 
+def nonconforming_rule():
+    cells, energies, theory = (9, 17, 33), [], defects.hedgehog_theory()
+    for count in cells:
+        energies.append(defects.hedgehog(count).energy)
+        row(f"Hedgehog, {count}³ cubes: energy", energies[-1], theory, "∫ 1/‖x‖²")
+    row(
+        "Hedgehog: extrapolated to h = 0", defects.extrapolated(cells, energies), theory, "∫ 1/‖x‖²"
+    )
+    for order in (1, 2, 3):
+        for rule in defects.RULES:
+            coarse, fine = (defects.smooth_errors(rule, order, count) for count in (8, 16))
+            found = "{:.2f}, {:.2f} ({:.1e}, {:.1e})".format(*np.log2(coarse / fine), *fine)
+            best = min(order, 2) if rule == "nonconforming" else order
+            row(f"Smooth map, order {order}, {rule}", found, f"{best + 1}, {best}", "Theory")
+
+
 if __name__ == "__main__":
-    for table in (rods, shells, magnets, stray_fields, nematics_and_smoothing, conformal_maps):
+    models = rods, shells, magnets, stray_fields, nematics_and_smoothing
+    for table in (*models, conformal_maps, nonconforming_rule):
         print("| Quantity | Computed | Reference | Source |\n|---|---|---|---|")
         table()
         print()

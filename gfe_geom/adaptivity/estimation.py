@@ -17,6 +17,7 @@ from skfem.refdom import RefLine, RefTet, RefTri
 from gfe_geom.adaptivity.children import linear_weights
 from gfe_geom.adaptivity.patches import Patches
 from gfe_geom.functions.classes import GFEFunction, state_of
+from gfe_geom.functions.error_norms import seen_from
 from gfe_geom.interpolation.base import Need
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import Batch, cell_batches
@@ -111,13 +112,10 @@ def _charts(state: State, layout: Layout, index: int, degree: int) -> Array:
     def chart(i: int, batch: Batch) -> Array:
         factor, nodes = space.factors[i], at_corners[:, batch.cells.ravel()].T
         values = batch.by_cell(state.jet(i, batch, Need.VALUE).field[:, 0])
-        origins = factor.geometry.at(state.points[i][nodes.ravel()])
+        origins = seen_from(factor.rule, state.points[i][nodes.ravel()])
         samples = values.repeat(nodes.shape[1], axis=0).swapaxes(0, 1)
-        if factor.interpolation == "nonconforming":  # off the manifold there is no log
-            steps = [origins.steps(sample - origins.points) for sample in samples]
-        else:
-            with naming_cells(batch):
-                steps = [origins.log(np.ascontiguousarray(sample)) for sample in samples]
+        with naming_cells(batch):
+            steps = [origins.log(np.ascontiguousarray(sample)) for sample in samples]
         return np.stack(steps, axis=1).reshape(*nodes.shape, len(samples), -1)
 
     cells, found = [], []

@@ -78,7 +78,7 @@ class _Assembler:
             self.applied.append(add_jacobian(acting, self.matrix, self.scalars))
 
     def add_quadratic(self, quadratic: Quadratic) -> bool:
-        """Add the terms that are a kept matrix. What is not finite is left for a cell to name."""
+        """Begin with the kept matrix. If it is not finite, leave it to the cells to say where."""
         if not quadratic.terms:
             return False
         u = self.paths.u
@@ -92,8 +92,8 @@ class _Assembler:
             energy = math.fsum(pointwise.energies)
         self.energies.append(energy)
         if self.order:
-            for factor, at, force in zip(self.space.factors, u.tangents, forces, strict=True):
-                self.vector[:, factor.steps] += at.pull(force)
+            steps = [at.pull(force) for at, force in zip(u.tangents, forces, strict=True)]
+            self.vector = np.ascontiguousarray(np.hstack(steps) if steps[1:] else steps[0])
         if self.order == 2:
             quadratic.add_hessian(self.matrix, u, forces)
         if self.scalars:
@@ -101,6 +101,8 @@ class _Assembler:
         return True
 
     def integrate(self, terms: Sequence[Term]) -> None:
+        if not terms:
+            return
         space = self.space
         regions = {term.region: [t for t in terms if t.region == term.region] for term in terms}
         tasks = [(group, batch) for at, group in regions.items() for batch in space.quadrature(*at)]
@@ -149,12 +151,11 @@ def assemble(
     """
     space, traces = u.space, {} if traces is None else traces
     assembler = _Assembler(u, order, rate, surrogate, traces)
+    local = tuple(term for term in terms if not isinstance(term, NonlocalTerm))
+    quadratic = traces[local, space] = traces.get((local, space)) or Quadratic(local, space)
+    assembler.integrate(quadratic.others if assembler.add_quadratic(quadratic) else local)
     for each in nonlocal_terms(terms):
         assembler.act(Acting(each, u))
-    terms = [term for term in terms if not isinstance(term, NonlocalTerm)]
-    key = tuple(terms), space
-    quadratic = traces[key] = traces.get(key) or Quadratic(terms, space)
-    assembler.integrate(quadratic.others if assembler.add_quadratic(quadratic) else terms)
     return Assembly(
         math.fsum(assembler.energies),
         assembler.vector,

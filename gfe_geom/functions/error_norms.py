@@ -43,7 +43,8 @@ class _Chords:
         return self.steps(targets - self.points)
 
 
-def _seen_from(rule: Rule, points: Array) -> Any:
+def seen_from(rule: Rule, points: Array) -> Any:
+    """What has the `log` and `steps` of `Tangents`, at values of a field with this rule."""
     return rule.geometry.at(points) if rule.conforming else _Chords(rule, points)
 
 
@@ -88,7 +89,7 @@ def errors(u: GFEFunction, exact: Exact) -> Errors:
 
     def squares(batch: Batch) -> tuple[Array, Array]:
         fields = [to_points(jet.field) for jet in state.jets(batch, Need.GRADIENT)]
-        tangents = [_seen_from(f.rule, y[:, 0]) for f, y in zip(space.factors, fields, strict=True)]
+        tangents = [seen_from(f.rule, y[:, 0]) for f, y in zip(space.factors, fields, strict=True)]
         x = batch.positions().reshape(grid.coordinates, -1)
         inverse = to_points(batch.inverse)
         width = _STEP / np.abs(inverse).max(axis=(1, 2))
@@ -106,7 +107,7 @@ def errors(u: GFEFunction, exact: Exact) -> Errors:
 
     used = space.active.any(axis=1)
     nodal = zip(space.factors, space.target.split(u.values[used]), strict=True)
-    at_nodes = logs([_seen_from(f.rule, points) for f, points in nodal], space.nodes[:, used])
+    at_nodes = logs([seen_from(f.rule, points) for f, points in nodal], space.nodes[:, used])
     totals, largest = np.zeros(2), (at_nodes**2).sum(axis=1).max()
     for index, part in enumerate(grid.parts):
         order = round(len(part.basis.elem.doflocs) ** (1 / grid.dim))

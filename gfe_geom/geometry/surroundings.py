@@ -111,23 +111,23 @@ class _Scaled(Metric):
         return self.metric.covariant(direction, vector, derivative)
 
 
-def _nearest_unit_vector(w: Array, _: Geometry) -> Array:
+def _nearest_unit_vector(w: Array, geometry: Geometry) -> Array:
     w = np.where(np.abs(w).max(axis=1, keepdims=True) > 1e-150, w, np.eye(w.shape[1])[0])
     return w / np.linalg.norm(w, axis=1, keepdims=True)
 
 
-def _nearest_on_hyperboloid(w: Array, _: Geometry) -> Array:
+def _nearest_on_hyperboloid(w: Array, geometry: Geometry) -> Array:
     square = w[:, :1] ** 2 - (w[:, 1:] ** 2).sum(axis=1, keepdims=True)
     rest = w[:, 1:] / np.sqrt(np.where(square > 0, square, 1))
     return np.column_stack([np.sqrt(1 + (rest**2).sum(axis=1)), rest])
 
 
-def _nearest_columns(w: Array, _: Geometry) -> Array:
+def _nearest_columns(w: Array, geometry: Geometry) -> Array:
     left, _, right = np.linalg.svd(w, full_matrices=False)
     return left @ right
 
 
-def _nearest_rotation(w: Array, _: Geometry) -> Array:
+def _nearest_rotation(w: Array, geometry: Geometry) -> Array:
     left, _, right = np.linalg.svd(w)
     left[:, :, -1] *= np.sign(np.linalg.det(left @ right))[:, None]
     return left @ right

@@ -76,7 +76,8 @@ def _pull(points: Array, covectors: Array, out: Array) -> None:
             square += points[k, a + 1] ** 2
             along += points[k, a + 1] * covectors[k, a + 1]
         length, first = np.sqrt(square), covectors[k, 0] if points[k, 0] < 0 else -covectors[k, 0]
-        mirrored = (first - along / (length + abs(points[k, 0]))) / length
+        both = length + abs(points[k, 0])
+        mirrored = (first * both - along) / (both * length)
         for a in range(out.shape[1]):
             out[k, a] = covectors[k, a + 1] + points[k, a + 1] * mirrored
 

@@ -38,6 +38,7 @@ from support import (
 )
 
 import gfe_geom as gfe
+from validation import defects
 
 HARMONIC = gfe.models.Harmonic()
 LINES = Grassmannian(3, 1)
@@ -213,6 +214,23 @@ def test_errors_fall_with_the_order():
         for n in (4, 8)
     ]
     np.testing.assert_allclose(rates(found), [[3, 2]], atol=0.1)
+
+
+def test_the_estimate_is_close_to_the_error():
+    u = nonconforming(square(8)).interpolate(conformal)
+    assert np.linalg.norm(gfe.estimate(u)) == pytest.approx(gfe.errors(u, conformal).h1, rel=0.1)
+
+
+def test_the_hedgehog_tends_to_its_energy():
+    energies = [defects.hedgehog(cells).energy for cells in (5, 7, 9)]
+    limit = defects.extrapolated((5, 7, 9), energies)
+    assert limit == pytest.approx(defects.hedgehog_theory(), rel=2e-3)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_minimisers_converge_at_the_optimal_orders(order):
+    found = [defects.smooth_errors("nonconforming", order, cells) for cells in (4, 8)]
+    np.testing.assert_allclose(rates(found), [[order + 1, order]], atol=0.1)
 
 
 def test_phases_with_residues_are_smoothed():
