@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 
+import autograd.numpy as anp
 import numpy as np
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.product_manifold import ProductManifold
 
 from gfe_geom.forms.fields import Context, Field
-from gfe_geom.functions.classes import inner
+from gfe_geom.functions.classes import GFEFunction, GFESpace, inner
 from gfe_geom.models._parameters import Parameter
 from gfe_geom.models._shell import XYZ, Shell, Strain, in_space
 from gfe_geom.models._shell_space import shell_space, without_locking
@@ -21,7 +22,7 @@ from gfe_geom.models._vectors import (
     require_dimension,
 )
 from gfe_geom.runtime.aliases import Array, Mesh, Traced
-from gfe_geom.spaces.curvature import first_fault, smooth_normals, tangent_pair
+from gfe_geom.spaces.curvature import first_fault, rise, smooth_normals, tangent_pair
 
 _SHEAR_CORRECTION = 5 / 6
 
@@ -38,28 +39,32 @@ def _split(u: Field) -> tuple[Field, ...]:
     return parts
 
 
-def _measures(position: Field, director: Field, tangents: Array | None) -> list[Traced]:
-    """ε, γ and κ without their unloaded values, along two tangents or else along x and y."""
-    rx, ry, dx, dy = (
-        field.grad[:, j]
-        if tangents is None
-        else sum(field.grad[:, i] * tangents[j, i] for i in range(3))
-        for field in (position, director)
-        for j in (0, 1)
-    )
+def _measures(rx: Traced, ry: Traced, dx: Traced, dy: Traced, d: Traced) -> list[Traced]:
+    """ε, γ and κ without their unloaded values, from the derivatives along two tangents."""
     membrane = (dot(rx, rx) - 1) / 2, (dot(ry, ry) - 1) / 2, dot(rx, ry) / 2
     bending = dot(rx, dx), dot(ry, dy), (dot(rx, dy) + dot(ry, dx)) / 2
-    return [*membrane, dot(rx, director.value), dot(ry, director.value), *bending]
+    return [*membrane, dot(rx, d), dot(ry, d), *bending]
+
+
+def _on_surface(u: Field, tangents: Array, w: Context) -> list[Traced]:
+    """The `_measures` of the midsurface, which lies at r + rise · d."""
+    position, director = u.factors
+    r, d = position.grad, director.grad
+    if isinstance(w.rise, Field):
+        r = r + w.rise.value * d + director.value[:, None] * w.rise.grad
+    slopes = (anp.sum(grad * tangent, axis=1) for grad in (r, d) for tangent in tangents)
+    return _measures(*slopes, director.value)
 
 
 def _strains(u: Field, w: Context) -> tuple[Array, Strain, Strain]:
     """The frame (t₁, t₂, n), ε over γ, and κ."""
     position, director = _split(u)
     if dimension(u) == 2:
-        frame, strains = XYZ, _measures(position, director, None)
+        slopes = (field.grad[:, j] for field in (position, director) for j in (0, 1))
+        frame, strains = XYZ, _measures(*slopes, director.value)
     else:
         frame = np.array([*tangent_pair(w.normal), w.normal])
-        now, rest = (_measures(*each.factors, frame) for each in (u, w.reference))
+        now, rest = (_on_surface(each, frame[:2], w) for each in (u, w.reference))
         strains = [a - b for a, b in zip(now, rest, strict=True)]
     xx, yy, xy, xz, yz, kxx, kyy, kxy = strains
     return frame, [[xx, xy], [xy, yy], [xz, yz]], [[kxx, kxy], [kxy, kyy]]
@@ -82,6 +87,14 @@ def _director_shell(u: Field, w: Context) -> Traced:
     return without_locking(*_law(*_strains(u, w)[1:], w), w)
 
 
+def _rise(space: GFESpace, normals: Array) -> GFEFunction | int:
+    """Under full quadrature, flat triangles would have the stiffness of a polyhedron."""
+    if len(space.nodes) == 2 or any(len(part.shape_nodes) != 3 for part in inner(space).grid.parts):
+        return 0
+    heights, scalars = rise(inner(space).numbering, normals), GFESpace(space.bases, Euclidean(1))
+    return scalars.function(heights[: scalars.nodes.shape[1], None])
+
+
 class DirectorShell(Shell):
     """The elastic energy of a shell with the midsurface r and the unit director d::
 
@@ -98,8 +111,8 @@ class DirectorShell(Shell):
     ----------
     mesh : skfem.Mesh, or a list of them for a mixed mesh
         The unloaded shell: a smooth surface, or with two coordinates a part of the plane z = 0.
-        Its cells may be flat, and d is then their mean normal. On quadrilaterals, the energy works
-        only in the space of the `reference`, which has a quadrature of its own.
+        Flat cells stand for the smooth surface through their vertices. On quadrilaterals, the
+        energy works only in the space of the `reference`, which has a quadrature of its own.
     thickness : h, in m
     youngs_modulus : E, in Pa
     poisson_ratio : ν
@@ -152,4 +165,5 @@ class DirectorShell(Shell):
             thickness=thickness,
             youngs_modulus=youngs_modulus,
             poisson_ratio=poisson_ratio,
+            rise=_rise(space, values[:, 1]),
         )

@@ -1,9 +1,17 @@
 """How a surface bends: inside its cells, and at the edges between them."""
 
+from itertools import combinations
+
 import numpy as np
+from scipy.sparse import csr_array
 
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.spaces.elements import facet_vertices, lagrange_element, shape_functions
+from gfe_geom.spaces.elements import (
+    facet_vertices,
+    lagrange_element,
+    shape_functions,
+    vertex_weights,
+)
 from gfe_geom.spaces.embedding import area_vector, left_inverse
 from gfe_geom.spaces.grid import Grid
 from gfe_geom.spaces.numbering import Numbering
@@ -48,8 +56,41 @@ def _normals(part: Part, places: Array) -> Array:
     return part.direction("normal", cells.repeat(places.shape[1]).reshape(len(cells), -1), inverse)
 
 
+def _fitted(vertices: Numbering, means: Array) -> Array:
+    """The normals of quadrics through each vertex, fitted to two rings of its neighbours.
+
+    The `means` of flat cells' normals are off by O(h) at an edge, and on an irregular mesh.
+    """
+    pairs = [(a, b) for nodes in vertices.layouts[0].cell_nodes for a in nodes for b in nodes]
+    ends = tuple(np.hstack(pairs))
+    ring = csr_array((np.ones(len(ends[0]), bool), ends))
+    centre, other = (ring @ ring).nonzero()
+    centre, other = centre[centre != other], other[centre != other]
+    frames, points = np.array([*tangent_pair(means.T), means.T]), vertices.positions()
+    offsets = np.einsum("iak,ak->ki", frames[..., centre], points[:, other] - points[:, centre])
+    flat, z = offsets[:, :2], offsets[:, 2]
+    # In the coordinates x and y each neighbourhood is round, however long its cells are.
+    spread = np.zeros((len(means), 2, 2))
+    np.add.at(spread, centre, flat[:, None] * flat[..., None])
+    axes = np.linalg.inv(np.linalg.cholesky(spread / np.bincount(centre)[:, None, None]))
+    x, y = np.einsum("kij,kj->ik", axes[centre], flat)
+    # This factor makes the fit exact on a sphere.
+    steep = z**2 / np.maximum((flat**2).sum(axis=1), z**2 / 10 + np.finfo(float).tiny)
+    squares = np.array([x * x, 2**0.5 * x * y, y * y]) * (1 + steep)
+    rows = (np.vstack([x, y, squares, z]) / np.maximum(np.hypot(x, y), 1e-6)).T
+    system = np.zeros((len(means), 5, 6))
+    np.add.at(system, centre, rows[:, :5, None] * rows[:, None])
+    # Where the points leave it open, as across a strip, the surface is taken to be straight.
+    # That pull is about as strong as the share by which a quadric misses the surface.
+    doubt = 1e-8 + np.bincount(centre, steep**2) / np.bincount(centre)
+    ridge = doubt[:, None, None] * np.diag([0, 0, 1, 1, 1])
+    slopes = np.linalg.solve(system[..., :5] + ridge, system[..., 5:])[:, :2, 0]
+    normals = means - np.einsum("ni,nij,jan->na", slopes, axes, frames[:2])
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
 def smooth_normals(numbering: Numbering) -> Array:
-    """A continuous unit normal ``(n, 3)``: the cells' mean at the mesh's nodes, interpolated."""
+    """A continuous unit normal ``(n, 3)``, interpolated between the nodes of the mesh."""
     grid = numbering.grid
     order = 1 + any(len(part.shape_nodes) > len(part.mesh.t) for part in grid.parts)
     own = Numbering(grid, [[lagrange_element(mesh, order) for mesh in grid.meshes]], False)
@@ -58,12 +99,30 @@ def smooth_normals(numbering: Numbering) -> Array:
     for part, element, nodes in triples:
         np.add.at(means, nodes.T, _normals(part, element.doflocs.T))
     means /= np.linalg.norm(means, axis=1, keepdims=True)
+    if order == 1:
+        means = _fitted(own, means)
     for part, element, nodes in triples:
         cells = numbering.cells - part.offset
         mine = (cells >= 0) & (cells < part.count)
         phi = shape_functions(element, numbering.reference[:, mine])[0]
         normals[mine] = np.einsum("ik,ika->ka", phi, means[nodes[:, cells[mine]]])
     return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
+def rise(numbering: Numbering, normals: Array) -> Array:
+    """How far ``(n,)`` the nodes of flat triangles lie below the surface that has these normals.
+
+    Over the middle of the edge from a to b, that surface has the height (n_b − n_a)·(b − a) / 8.
+    """
+    heights, layout = np.zeros(numbering.count), numbering.layouts[0]
+    x = numbering.positions().T
+    for element, nodes in zip(layout.elements, layout.cell_nodes, strict=True):
+        weights, own = vertex_weights(element, element.doflocs.T), np.zeros(nodes.shape)
+        for a, b in combinations(range(3), 2):
+            turn, edge = (each[nodes[b]] - each[nodes[a]] for each in (normals, x))
+            own += np.outer(weights[a] * weights[b], (turn * edge).sum(axis=1) / 2)
+        heights[nodes] = own
+    return heights
 
 
 def _degrees(a: Array, b: Array) -> Array:
