@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from skfem.refdom import RefTet
+from skfem.refdom import RefTet, RefTri
 
 from gfe_geom.runtime.aliases import Array, Element, Mesh
 from gfe_geom.spaces.elements import LAGRANGE, facet_vertices, vertex_weights
@@ -30,7 +30,8 @@ class Children(NamedTuple):
 
     def parent_facets(self, refdom: Any) -> Array:
         """For each facet of each cell, the parent's facet that it lies on, or -1."""
-        middles = [self.corners[:, facet].mean(axis=1) for facet in facet_vertices(refdom)]
+        own = RefTri if self.corners.shape[1] == 3 else refdom  # a quadrilateral's may be triangles
+        middles = [self.corners[:, facet].mean(axis=1) for facet in facet_vertices(own)]
         on = np.array([heights(refdom, middle) > -1e-12 for middle in middles])
         return np.where(on.any(axis=2), on.argmax(axis=2), -1)
 

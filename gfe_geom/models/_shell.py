@@ -206,17 +206,16 @@ class Shell(Energy):
         membrane, moment, shear = (field(x) for field in fields)
         return Resultants(membrane.reshape(-1, 3, 3), moment.reshape(-1, 3, 3), shear)
 
-    def _resultant(self, name: str, u: Field, w: Context) -> Array:
-        """The derivative of the energy in a strain, turned from the cell's frame to x, y and z."""
+    def _stresses(self, u: Field, w: Context) -> tuple[Array, Array, Array]:
+        """The frame, and in it the derivatives of the energy in its two strains."""
         frame, *strains = self._strains(u, w)
-        tangents, arrays = (
-            np.broadcast_to(frame[:2], (2, 3, *w.x.shape[1:])),
-            map(np.array, strains),
-        )
-        energy = autograd.grad(
-            lambda *both: anp.sum(sum(self._law(*both, w))), int(name == "moment")
-        )
-        stress = energy(*arrays)
+        derivatives = autograd.grad(lambda both: anp.sum(sum(self._law(*both, w))))
+        force, moment = derivatives(tuple(map(np.array, strains)))
+        return np.broadcast_to(frame, (3, 3, *force.shape[2:])), force, moment
+
+    def _resultant(self, name: str, u: Field, w: Context) -> Array:
+        frame, force, moment = self._stresses(u, w)
+        tangents, stress = frame[:2], moment if name == "moment" else force
         if name != "membrane" and dimension(u) == 3:
             stress = stress * np.sign(dot(frame[2], w.normal))
         if name == "shear":

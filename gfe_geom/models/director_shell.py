@@ -167,3 +167,11 @@ class DirectorShell(Shell):
             poisson_ratio=poisson_ratio,
             rise=_rise(space, values[:, 1]),
         )
+
+    def _stresses(self, u: Field, w: Context) -> tuple[Array, Array, Array]:
+        """κ depends on ∇r too, so where the shell is curved its moment adds to the force."""
+        frame, force, moment = super()._stresses(u, w)
+        tangents = frame[:2, : dimension(u)]
+        r, d = (np.einsum("ij...,aj...->ia...", field.grad, tangents) for field in u.factors)
+        force[:2] += np.einsum("ia...,ib...,bc...->ac...", r, d, moment)
+        return frame, force, moment

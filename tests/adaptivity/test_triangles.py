@@ -1,5 +1,4 @@
 import meshio
-import numpy as np
 import pytest
 from geomstats.geometry.euclidean import Euclidean
 from numpy.testing import assert_allclose
@@ -10,13 +9,14 @@ from validation.shells import patch
 
 
 def zero(mesh, order=2):
-    return gfe.GFESpace.lagrange(mesh, Euclidean(1), order).interpolate(lambda x: 0 * x[:1].T)
+    space = gfe.GFESpace.lagrange(mesh, Euclidean(1), order, intorder=14)
+    return space.interpolate(lambda x: 0 * x[:1].T)
 
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("shear", [-0.5, 0.5])
 def test_shape_names_and_side_are_kept(order, shear):
-    mesh = patch(lambda s, t: [s + shear * t, t, s * s], 2, order=order)
+    mesh = patch(lambda s, t: [s + shear * t, t, s * s / 8], 2, order=order)
     mesh = mesh.with_subdomains({"low": lambda x: x[1] < 0.5})
     before, after = zero(mesh), zero(as_triangles(mesh))
     for on in (None, "low", "s1", "t0"):

@@ -15,7 +15,7 @@ def test_channel_bends_and_twists_as_vlasov_says():
 
 
 def test_branched_section_has_the_stiffness_and_stresses_of_a_beam():
-    """A tee with a flange of 2 and a web of 1 has its centroid 1/6 below the flange, and I = h/4."""
+    """The flange is 2 wide and the web 1 high, so the centroid is at −1/6, and I = h/4."""
     mesh = prism([(0, 0), (-1, 0), (1, 0), (0, -1)], [(1, 0), (0, 2), (0, 3)], 40, 10, across=2)
     mesh = mesh.with_subdomains({"web": lambda x: x[2] < 0})
     shell = made(CosseratShell, mesh, 0.02, 1e12, 0)

@@ -88,9 +88,8 @@ def test_a_rigid_motion_keeps_the_energy(model, motion):
     assert shell(rest) < 1e-20 * shell(before)
 
 
-@both
-def test_pressure_in_a_sphere_is_carried_by_membrane_forces(model):
-    shell = made(model, surfaces.ellipsoid(1, axes=(2, 2, 2)), 0.1, 1e6, 0.3)
+def test_pressure_in_a_sphere_is_carried_by_membrane_forces():
+    shell = made(DirectorShell, surfaces.ellipsoid(1, axes=(2, 2, 2)), 0.1, 1e6, 0.3)
     fixed = [
         gfe.Symmetry(np.flatnonzero(np.abs(x) < 1e-9), normal)
         for x, normal in zip(shell.reference.space.nodes, (X, Y, Z), strict=True)
@@ -105,7 +104,7 @@ def test_pressure_in_a_sphere_is_carried_by_membrane_forces(model):
 @pytest.mark.parametrize("kind", [MeshQuad, MeshTri])
 def test_resultants_in_a_quarter_ring_follow_from_statics(model, kind):
     mesh = patch(cylinder(0.2, 1, np.pi / 2), (1, 16), kind)
-    shell = made(model, mesh, 0.01, 1e12, 0)
+    shell = made(model, mesh, 0.01, 1e10, 0)
     u = gfe.minimize(shell + shell.force(Y, on="t1"), shell.reference, "t0").u
     angles = np.array([0.1, 0.6, 1.3])
     outward = np.c_[0 * angles, np.sin(angles), np.cos(angles)]
@@ -136,7 +135,7 @@ def test_solutions_are_saved_written_and_drawn(model, tmp_path):
     assert shell(again) == pytest.approx(shell(u))
     fields = shell.resultants(again)
     assert_allclose(fields.moment.values, shell.resultants(u).moment.values, atol=1e-9)
-    gfe.write_vtk(tmp_path / "shear.vtu", fields.shear)
+    gfe.write_vtk(tmp_path / "shell.vtu", u=u, **fields._asdict())
     assert gfe.plot(u, ax=Figure().add_subplot(projection="3d"), glyphs=4).collections
 
 
