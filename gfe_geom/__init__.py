@@ -26,11 +26,12 @@ from gfe_geom.geometry.orientations import Orientations
 from gfe_geom.interpolation.bundle import bundle_log, bundle_mean
 from gfe_geom.io.meshes import read_mesh
 from gfe_geom.io.paraview import write_vtk, write_vtk_series
-from gfe_geom.plotting import animate, plot
+from gfe_geom.plotting import animate, plot, plot_path
 from gfe_geom.problems.continuation import continuation
 from gfe_geom.problems.eigenmodes import eigenmodes
 from gfe_geom.problems.evolve import evolve, gradient_flow
 from gfe_geom.problems.fixed import Dirichlet, Symmetry
+from gfe_geom.problems.follow_path import PathPoint, follow_path
 from gfe_geom.problems.minimize import minimize
 from gfe_geom.problems.reactions import Reactions, reactions
 from gfe_geom.problems.result import Result
@@ -56,6 +57,7 @@ __all__ = [
     "NonlocalResidual",
     "Orientations",
     "Reactions",
+    "PathPoint",
     "Residual",
     "Result",
     "Symmetry",
@@ -74,6 +76,7 @@ __all__ = [
     "estimate",
     "evaluate",
     "evolve",
+    "follow_path",
     "from_image",
     "gradient_flow",
     "integrate",
@@ -82,6 +85,7 @@ __all__ = [
     "minimize",
     "models",
     "plot",
+    "plot_path",
     "reactions",
     "read_mesh",
     "recover",

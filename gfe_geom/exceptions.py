@@ -26,12 +26,22 @@ class ConvergenceError(RuntimeError):
         The last iterate; from a stepper, the last state that was reached.
     history : tuple of Iteration
         The iterations that led there.
+    load : float or None
+        From `continuation` and `follow_path`, the load of `u`.
     """
 
-    def __init__(self, message: str, u: Any = None, history: tuple[Any, ...] = ()) -> None:
+    def __init__(
+        self,
+        message: str,
+        u: Any = None,
+        history: tuple[Any, ...] = (),
+        *,
+        load: float | None = None,
+    ) -> None:
         super().__init__(message)
         self.u = u
         self.history = history
+        self.load = load
 
 
 class NotFiniteError(ValueError):

@@ -42,6 +42,29 @@ def rods():
     row("Follower force, 12 cells", problems.rod_tip(problems.follower_rod(12).u), expected, ODE)
 
 
+def paths():
+    for cells in (10, 40):
+        row(
+            f"Arch of 215°, {cells} cells: limit load",
+            load_paths.arch_limit(cells),
+            897,
+            "[4]",
+            ".2f",
+        )
+    points = load_paths.elastica(24)
+    buckling = next(point.load for point in points if point.kind == "bifurcation")
+    row("Column, 24 cells: buckling load", buckling, np.pi**2 / 4, "π²/4")
+    errors = load_paths.elastica_errors(points)
+    name = f"Elastica: greatest error of the tip at {len(errors)} loads up to 15"
+    row(name, errors.max(), "0", "Elliptic integrals", ".0e")
+    row(
+        "Bratu's problem, 16 cells: limit load",
+        load_paths.bratu_limit(16),
+        load_paths.BRATU,
+        FORMULA,
+    )
+
+
 def shells():
     for kind, cells, name in ((MeshQuad, 16, "16 quadrilaterals"), (MeshTri, 8, "16 triangles")):
         tips = problems.strip_tips(problems.strip(kind, cells), list(problems.SZE_TIPS))

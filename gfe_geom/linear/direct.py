@@ -100,14 +100,24 @@ class Factorisation:
             x = image[:] = self._factors.solve(x)
         return float(1 / np.linalg.eigvalsh(basis @ images.T)[-1])
 
-    def negative_eigenvalues(self, shift: float = LEAST_SHIFT) -> int:
-        """How many a symmetric matrix has, once `shift` is added. It keeps no factors."""
-        if self.plan.cholesky(self._shifted(shift)) is not None:
+    @property
+    def is_definite(self) -> bool:
+        """After `general`: whether it is symmetric and positive definite."""
+        return self._definite
+
+    def negative_eigenvalues(self, shift: float = LEAST_SHIFT, indefinite: bool = False) -> int:
+        """How many a symmetric matrix has, once `shift` is added. It keeps no factors.
+
+        Where that makes a block of pivots singular, the shift is raised until none is. For a matrix
+        that is known to be `indefinite`, no Cholesky factors are tried first.
+        """
+        if not indefinite and self.plan.cholesky(self._shifted(shift)) is not None:
             return 0
-        count = self.plan.fronts.negative_eigenvalues(self._shifted(shift))
-        if count is None:
-            raise RuntimeError("A part of the matrix is singular. Count with a larger shift.")
-        return count
+        for more in (0, *np.geomspace(1e-12, 1e-4, 9)):
+            count = self.plan.fronts.negative_eigenvalues(self._shifted(shift + more))
+            if count is not None:
+                return count
+        raise RuntimeError("The matrix is not finite.")
 
     def determinant_sign(self) -> int:
         """1 or -1, for the matrix that has been factorised."""

@@ -1,6 +1,6 @@
 """Pictures. matplotlib is imported by the first call, since most runs draw nothing."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from gfe_geom.exceptions import ConvergenceError
 from gfe_geom.functions.classes import GFEFunction, TestFunction, inner, state_of
 from gfe_geom.plotting.sites import Source
+from gfe_geom.problems.follow_path import PathPoint
 from gfe_geom.problems.result import Result
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.state import State
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
 
-__all__ = ["animate", "plot", "inner", "state_of", "State"]
+__all__ = ["animate", "plot", "plot_path", "inner", "state_of", "State"]
 
 
 def plot(
@@ -89,6 +90,27 @@ def plot(
     view.prepare(canvas, [frame], colorbar)
     view.draw(canvas, frame)
     return canvas.ax
+
+
+def plot_path(
+    points: Iterable[PathPoint],
+    displacement: Callable[[GFEFunction], Any],
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the load against a displacement: dashed where unstable, with critical points marked.
+
+    Parameters
+    ----------
+    points : iterable of PathPoint
+        A finite part of the result of `follow_path`.
+    displacement : function from a `GFEFunction` to one number
+    ax : matplotlib Axes, optional
+        By default a new figure. Several paths can share one.
+    """
+    from gfe_geom.plotting.load_path import draw_path
+
+    return draw_path(points, displacement, ax)
 
 
 def animate(

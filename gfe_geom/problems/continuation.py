@@ -9,12 +9,35 @@ from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.problems.arguments import check_limits, read_sequence, require_residual
 from gfe_geom.problems.discrete import FormProblem, report_unreached
 from gfe_geom.problems.fixed import Boundary
+from gfe_geom.problems.nodal import NodalValues
 from gfe_geom.problems.resolution import report_unresolved
 from gfe_geom.problems.result import presenting
 from gfe_geom.problems.symmetry import unknowns_of
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.warn import warn
+from gfe_geom.solvers.buckling import Watch
 from gfe_geom.solvers.path import Path
 from gfe_geom.solvers.progress import progress_bar
+
+
+def discrete_family(
+    problem: Callable[[float], Energy | Residual], unknowns: NodalValues, caller: str
+) -> Callable[[float], FormProblem]:
+    """The discrete problem of each load."""
+    if not callable(problem) or isinstance(problem, Energy | Residual):
+        raise TypeError(f"{caller} takes a function from a load to a Residual or an Energy.")
+    first = True
+
+    def discrete(load: float) -> FormProblem:
+        nonlocal first
+        form = problem(load)
+        require_residual(form.variation() if isinstance(form, Energy) else form, caller)
+        if first:
+            first = False
+            report_unreached(form, unknowns)
+        return FormProblem(form, unknowns)
+
+    return discrete
 
 
 def continuation(
@@ -31,6 +54,7 @@ def continuation(
     """Yield the solution at each of `loads`, with steps in between that are chosen as needed.
 
     It stays on one branch, stable or not, and stops with an error at a limit point.
+    `follow_path` passes those, and switches branches.
 
     Parameters
     ----------
@@ -46,7 +70,12 @@ def continuation(
     Raises
     ------
     ConvergenceError
-        With the last solution that was reached.
+        With the last solution that was reached, and its ``load``.
+
+    Warns
+    -----
+    UserWarning
+        The first time that the solution loses its stability.
 
     Examples
     --------
@@ -58,28 +87,23 @@ def continuation(
     >>> [float(u.values[0, 0].round(9)) for u in gfe.continuation(spring, start, [0, 2, 1010])]
     [0.0, 1.0, 10.0]
     """
-    if not callable(problem) or isinstance(problem, Energy):
-        raise TypeError("continuation takes a function from a load to a Residual or an Energy.")
     check_limits(tol, 1)
     goals, start = read_sequence(loads, "loads").tolist(), state_of(u0)
     unknowns = unknowns_of(start, fixed, boundary)
-    reported: list[float] = []
-
-    def discrete(load: float) -> FormProblem:
-        form = problem(load)
-        require_residual(form.variation() if isinstance(form, Energy) else form, "continuation")
-        if load == goals[0] and not reported:
-            report_unreached(form, unknowns)
-            reported.append(load)
-        return FormProblem(form, unknowns)
-
+    discrete = discrete_family(problem, unknowns, "continuation")
     path = Path(discrete, unknowns, LinearSolver(unknowns, linear_solver), tol)
 
     def solutions() -> Iterator[GFEFunction]:
         with presenting(u0.space), progress_bar("continuation", progress, len(goals)) as bar:
             path.begin(start, goals[0])
+            watch = Watch(path)
             for goal in goals:
                 u = path.advance(goal)
+                if (where := watch.loss()) is not None:
+                    warn(
+                        f"The solution loses its stability {where}, and continuation stays on the "
+                        "unstable branch. follow_path(..., switch=True) takes the other one."
+                    )
                 report_unresolved(u, unknowns)
                 bar.update()
                 yield GFEFunction(u0.space, u)

@@ -1,6 +1,8 @@
 """Follow a solution as a load parameter changes."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
@@ -9,6 +11,8 @@ from gfe_geom.linear.direct import Factorisation
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.threads import serial_blas
+from gfe_geom.solvers.arc_length import ArcLength
+from gfe_geom.solvers.corrector import Family
 from gfe_geom.solvers.linearisation import BreakdownError, Linearisation
 from gfe_geom.solvers.newton import Newton
 from gfe_geom.solvers.predictor import Prediction
@@ -19,7 +23,8 @@ from gfe_geom.solvers.step_control import StepControl
 _PROBE, _FIRST = 1e-3, 1 / 8  # of the first interval between two loads
 _SHORTEST = 1e-6  # of the way that the load has come
 _CROSSING = 1e-4  # likewise, for a step that loses stability
-_MOST_ITERATIONS = 12
+_SLOW = 0.03  # likewise, for steps that make us look for a limit point
+_MOST_ITERATIONS, _LOOK_AHEAD = 12, 12
 _SLACK = 1.2  # by which a prediction may exceed these aims:
 _TURN, _BEND = 0.35, 0.3
 _ROUGH = 0.2  # the error between two goals, as a part of the step
@@ -28,13 +33,14 @@ _MISMATCH, _MOST_MISMATCH = 0.35, 0.5
 
 
 def _is_stable(at: Linearisation) -> bool | None:
-    return at.inverse.is_positive() if isinstance(at.inverse, Factorisation) else None
+    return at.inverse.is_positive() if at.exact and isinstance(at.inverse, Factorisation) else None
 
 
 class Path:
     """The last solution `u`, at `load`, with the linearisation `at` from which it was found.
 
     Between two goals the corrector stops early, once its error is a small part of the step.
+    `crossed` is the load at which factors first showed a loss of stability.
     """
 
     def __init__(
@@ -47,7 +53,8 @@ class Path:
         self.family, self.unknowns, self.linear, self.tol = problem, unknowns, linear, tol
         self.control: StepControl | None = None
         self.travelled, self.span = np.zeros(linear.free.shape[1]), 0.0
-        self.turn, self.crossed = _TURN, False
+        self.turn, self.looked = _TURN, 0.0
+        self.crossed: float | None = None
 
     def begin(self, guess: Point, load: float) -> None:
         """Find the first solution."""
@@ -137,15 +144,39 @@ class Path:
         mismatch = self._mismatch(ahead, u, at)
         # A slight imperfection makes the path turn sharply at a bifurcation. A step straight across
         # would end on another branch, and only the loss of stability betrays that.
-        if not self.crossed and _is_stable(old) and _is_stable(at) is False:
+        if self.crossed is None and _is_stable(old) and _is_stable(at) is False:
             if change > _CROSSING * self.span:
+                self.looked = max(self.looked, self.span + change)
                 raise ConvergenceError("The solution loses its stability.")
-            self.crossed = True
+            self.crossed = (self.load + load) / 2
         control.accept(change, max(mismatch / _MISMATCH, old.gauge.turn(ahead.linear) / self.turn))
         self.travelled += old.gauge.sizes(self.unknowns.steps(self.u, u))
         self.u, self.at, self.rough = u, at, not is_goal
         self.load, self.problem, self.span = load, ahead.problem, self.span + change
         return None
+
+    def _stop_at_a_limit(self, step: float, goal: float) -> None:
+        """Look ahead by arc length, which reaches a limit point far sooner than steps in load."""
+        sign, limit, way = np.sign(goal - self.load), None, step
+        ahead = ArcLength(
+            Family(self.family, self.linear, self.tol), self.u, self.load, sign * step
+        )
+        with suppress(ConvergenceError):
+            for stop in islice(ahead, _LOOK_AHEAD):
+                way = max(way, sign * (stop.load - self.load))
+                if way >= min(abs(goal - self.load), 20 * step) or stop.kind == "bifurcation":
+                    break
+                if stop.kind == "limit":
+                    limit = stop
+                    break
+        self.looked = self.span + way
+        if limit is not None:
+            raise ConvergenceError(
+                f"The solution cannot be followed beyond the load {limit.load:.7g}, which is a "
+                "limit point. follow_path passes it.",
+                limit.u,
+                load=limit.load,
+            )
 
     def advance(self, goal: float) -> Point:
         """The solution at `goal`."""
@@ -161,12 +192,16 @@ class Path:
                 except (ConvergenceError, BreakdownError, *REJECTED) as error:
                     control.reject(abs(load - self.load))
                     failure = error
+                slow = control.step < min(_SLOW * self.span, abs(goal - self.load))
+                if slow and self.linear.direct and self.span > self.looked:
+                    self._stop_at_a_limit(control.step, goal)
                 least = max(_SHORTEST * min(self.span, interval), 1e-15 * interval)
                 if self.load != goal and control.step < max(least, 4 * np.spacing(abs(load))):
                     raise ConvergenceError(
                         f"The solution cannot be followed beyond the load {self.load:.7g}, which "
-                        f"may be a limit point. {failure or ''}".rstrip(),
+                        f"may be a limit point. follow_path passes those. {failure or ''}".rstrip(),
                         self.u,
                         getattr(failure, "history", ()),
+                        load=self.load,
                     ) from failure
         return self.u

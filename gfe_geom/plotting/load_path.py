@@ -1,0 +1,54 @@
+"""The load against a displacement, with stability and critical points."""
+
+from collections.abc import Callable, Iterable
+from itertools import groupby, pairwise
+from typing import Any
+
+import numpy as np
+
+from gfe_geom.functions.classes import GFEFunction
+from gfe_geom.plotting.canvas import BLUE, GREY, ORANGE, RED, axes_for, chart
+from gfe_geom.problems.follow_path import PathPoint
+
+_LINES = {True: ("stable", BLUE, "-"), False: ("unstable", GREY, "--")}
+_MARKS = {"limit": ("limit point", RED, "o"), "bifurcation": ("bifurcation", ORANGE, "D")}
+
+
+def _read(
+    points: Iterable[PathPoint], displacement: Callable[[GFEFunction], Any]
+) -> tuple[list[PathPoint], list[float]]:
+    if getattr(points, "__name__", None) == "endless_path":
+        raise ValueError(
+            "follow_path has no end. Pass a part of it, such as "
+            "itertools.takewhile(lambda point: point.load < 10, path)."
+        )
+    if not callable(displacement):
+        raise TypeError("displacement must be a function that takes u and returns one number.")
+    listed = list(points) if isinstance(points, Iterable) else []
+    if not listed or not all(isinstance(point, PathPoint) for point in listed):
+        raise TypeError("plot_path takes a sequence of at least one point of follow_path.")
+    values = [np.asarray(displacement(point.u), float) for point in listed]
+    if values[0].size != 1:
+        raise ValueError(f"displacement must return one number, not the shape {values[0].shape}.")
+    return listed, [value.item() for value in values]
+
+
+def draw_path(
+    points: Iterable[PathPoint], displacement: Callable[[GFEFunction], Any], ax: Any
+) -> Any:
+    """A piece between two points is stable if one of them is, since critical points are not."""
+    listed, values = _read(points, displacement)
+    ax, curve = axes_for(ax, (2,)), np.array([values, [point.load for point in listed]])
+    start = 0
+    for stable, run in groupby(a.stable or b.stable for a, b in pairwise(listed)):
+        end, (label, colour, style) = start + len(list(run)), _LINES[stable]
+        ax.plot(*curve[:, start : end + 1], style, color=colour, lw=1.8, label=label)
+        start = end
+    for kind, (label, colour, marker) in _MARKS.items():
+        if any(chosen := [point.kind == kind for point in listed]):
+            ax.plot(*curve[:, chosen], marker, color=colour, ms=7, mec="white", label=label)
+    chart(ax, ax.get_xlabel() or "displacement", ax.get_ylabel() or "load")
+    handles, labels = ax.get_legend_handles_labels()
+    if once := dict(zip(labels, handles, strict=True)):
+        ax.legend(once.values(), once.keys(), frameon=False)
+    return ax

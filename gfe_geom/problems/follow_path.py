@@ -1,0 +1,131 @@
+"""A load path, through its limit points and bifurcations."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from gfe_geom.forms.form import Energy, Residual
+from gfe_geom.functions.classes import GFEFunction, state_of
+from gfe_geom.linear.solver import LinearSolver
+from gfe_geom.problems.arguments import check_limits
+from gfe_geom.problems.continuation import discrete_family
+from gfe_geom.problems.fixed import Boundary
+from gfe_geom.problems.resolution import report_unresolved
+from gfe_geom.problems.result import presenting
+from gfe_geom.problems.symmetry import unknowns_of
+from gfe_geom.solvers.arc_length import ArcLength
+from gfe_geom.solvers.corrector import Family
+from gfe_geom.solvers.progress import progress_bar
+
+
+@dataclass(frozen=True, repr=False)
+class PathPoint:
+    """A solution that `follow_path` yields."""
+
+    load: float
+    """The load."""
+    u: GFEFunction
+    """The solution."""
+    kind: str
+    """``"limit"`` where the load turns back, ``"bifurcation"`` where another branch crosses, and
+    else ``"regular"``."""
+    stable: bool
+    """Whether the point is regular and no eigenvalue of its Jacobian is negative. Without an energy
+    this is the static criterion, which does not see flutter."""
+
+    def __repr__(self) -> str:
+        state = ("stable" if self.stable else "unstable") if self.kind == "regular" else self.kind
+        return f"<PathPoint: {state} at the load {self.load:.7g}>"
+
+
+def _check(step: Any, load: Any, max_step: Any, linear_solver: str) -> None:
+    for name, value in (("step", step), ("load", load)):
+        if not isinstance(value, Real) or not math.isfinite(value):
+            raise ValueError(f"{name} must be one finite number, not {value!r}.")
+    if not abs(step) > 1e-9 * abs(load):
+        raise ValueError(
+            f"step is the first change of the load {load:g}, and {step:g} is too small."
+        )
+    if max_step is not None and not (isinstance(max_step, Real) and max_step >= abs(step)):
+        raise ValueError(f"max_step must be a number of at least {abs(step):g}, the first step.")
+    if linear_solver == "multigrid":
+        raise ValueError(
+            "follow_path cannot use multigrid: it needs factors to count negative eigenvalues, and "
+            "to solve where there are some. Leave linear_solver out, or use continuation."
+        )
+
+
+def follow_path(
+    problem: Callable[[float], Energy | Residual],
+    u0: GFEFunction,
+    fixed: Any = None,
+    *,
+    step: float,
+    load: float = 0.0,
+    switch: bool = False,
+    max_step: float | None = None,
+    boundary: Boundary | None = None,
+    tol: float = 1e-10,
+    linear_solver: str = "auto",
+    progress: bool | None = None,
+) -> Iterator[PathPoint]:
+    """Yield the solutions along a path on which the load may rise and fall, without end.
+
+    Steps are chosen by arc length. Each limit point and bifurcation on the way is located and
+    yielded in its place. Stop with ``break`` or ``itertools.takewhile``.
+
+    Parameters
+    ----------
+    problem : function from a load to a `Residual` or an `Energy`
+    u0 : GFEFunction
+        A start for the first point.
+    step : float
+        The first change of the load. Its sign gives the direction. It is shortened if need be.
+    load : float
+        That of the first point.
+    switch : bool
+        Leave the path at its first bifurcation, along the branch that crosses there.
+    max_step : float, optional
+        The greatest change of the load from one point to the next.
+    linear_solver : {"auto", "direct"}
+        Both factorise.
+    fixed, boundary, tol, progress
+        As for `continuation`.
+
+    Raises
+    ------
+    ConvergenceError
+        Where the path ends. Its ``u`` and ``load`` are those of the last point.
+
+    Examples
+    --------
+    >>> import gfe_geom as gfe, skfem
+    >>> from geomstats.geometry.euclidean import Euclidean
+    >>> start = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[0], [0]])
+    >>> def spring(load):
+    ...     return gfe.Residual(lambda u, v, w: (3 * u[0] - u[0] ** 3 - load) * v[0])
+    >>> next(p for p in gfe.follow_path(spring, start, step=0.5) if p.kind != "regular")
+    <PathPoint: limit at the load 2>
+    """
+    check_limits(tol, 1)
+    _check(step, load, max_step, linear_solver)
+    start = state_of(u0)
+    unknowns = unknowns_of(start, fixed, boundary)
+    discrete = discrete_family(problem, unknowns, "follow_path")
+    if not unknowns.count:
+        raise ValueError("follow_path needs a free unknown, but all are fixed. Use continuation.")
+    linear = LinearSolver(unknowns, "direct" if linear_solver == "auto" else linear_solver)
+    family, most = Family(discrete, linear, tol), max_step or math.inf
+    path = ArcLength(family, start, float(load), float(step), most, switch)
+
+    def endless_path() -> Iterator[PathPoint]:
+        with presenting(u0.space), progress_bar("follow_path", progress) as bar:
+            for stop in path:
+                report_unresolved(stop.u, unknowns)
+                bar.set_postfix_str(f"load {stop.load:.4g}", refresh=False)
+                bar.update()
+                yield PathPoint(stop.load, GFEFunction(u0.space, stop.u), stop.kind, stop.stable)
+
+    return endless_path()
