@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 from skfem import MeshQuad, MeshTri
 
 import gfe_geom as gfe
-from validation import defects, oracles, problems, stray, surfaces
+from validation import defects, load_paths, oracles, problems, stray, surfaces
 
 ODE = "ODE"
 FORMULA = "Closed form"
@@ -48,7 +48,7 @@ def paths():
             f"Arch of 215°, {cells} cells: limit load",
             load_paths.arch_limit(cells),
             897,
-            "[4]",
+            "The classical value",
             ".2f",
         )
     points = load_paths.elastica(24)
@@ -161,7 +161,7 @@ def nonconforming_rule():
 
 
 if __name__ == "__main__":
-    models = rods, shells, magnets, stray_fields, nematics_and_smoothing
+    models = rods, paths, shells, magnets, stray_fields, nematics_and_smoothing
     for table in (*models, conformal_maps, nonconforming_rule):
         print("| Quantity | Computed | Reference | Source |\n|---|---|---|---|")
         table()

@@ -142,14 +142,14 @@ class ArcLength:
         """Move to the end of `segment`, or off it, and return the solutions on the way."""
         stops, end, secant = [], segment.end, segment.secant
         turn_off: Critical | None = None
+        if self.fresh and segment.length > SHORT:  # the step that was asked for may be far longer
+            segment = Segment(self.here, end, Metric(end.at.gauge, secant * _AHEAD))
         for each in segment.critical_points(self.switch):
             stops.append(Stop(each.station.u, each.station.load, each.kind, False))
             if self.switch and each.kind == "bifurcation":
                 turn_off = each
                 break
-        metric = Metric(end.at.gauge, secant * _AHEAD) if self.fresh else segment.metric
-        if self.fresh:
-            segment.metric = metric
+        metric = segment.metric
         if turn_off is not None:
             end, metric = branch_off(turn_off.station, segment, self.most)
             end.pin_symmetries()

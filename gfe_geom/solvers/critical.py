@@ -60,15 +60,19 @@ class Segment:
         if abs(old[1]) <= bound or (old[1] * new[1] > 0 and abs(old[1]) < abs(new[1])):
             return 0.0, self.start
         correct = Corrector(self.start, self.direction, self.metric, self.length / 4)
+        if abs(new[1]) <= bound or old[1] * new[1] > 0:
+            return t, at
         least = [np.inf, np.inf, np.inf]
         for trial in range(_MOST_TRIALS):
-            if abs(new[1]) <= bound or old[1] * new[1] > 0:
-                return t, at
             share = old[1] / (old[1] - new[1]) if trial or guess is None else guess
             t, offset = old[0] + share * (new[0] - old[0]), old[2] + (new[2] - old[2]) * share
             at = correct(self._cubic(t) + offset, at if trial else None)
             at.sizes = self.sizes
             value = test(at)
+            # The slope near the root may be far below the mean.
+            close = abs(value * (t - new[0])) * self.length <= _ACCURACY * abs(value - new[1])
+            if abs(value) <= bound and (close or abs(new[1]) <= bound):
+                return t, at
             if value * new[1] < 0:
                 old = new
             else:
