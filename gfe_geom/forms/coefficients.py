@@ -1,6 +1,9 @@
 """The user's coefficients, at the points of a batch."""
 
 import dataclasses
+import weakref
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +13,9 @@ from gfe_geom.forms.fields import Context, Field, Leaf, as_leaves
 from gfe_geom.functions.classes import GFEFunction, inner
 from gfe_geom.interpolation.base import Need, to_lanes
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.batches import Batch
+from gfe_geom.spaces.discretisation import Factor
 from gfe_geom.spaces.lumping import fitted
 from gfe_geom.spaces.state import State
 
@@ -43,10 +48,10 @@ def _is_field_list(value: Any) -> bool:
     return isinstance(value, list | tuple) and {type(part) for part in value} == {DiscreteField}
 
 
-def evaluate(name: str, value: Any, batch: Batch) -> Any:
-    """What ``w.name`` is on `batch`."""
+def evaluate(name: str, value: Any, batch: Batch, kept: dict[str, Any] | None = None) -> Any:
+    """What ``w.name`` is on `batch`. A GFE function leaves its values in `kept`, for next time."""
     if isinstance(value, State):
-        return _of_function(value, batch)
+        return _of_function(name, value, batch, {} if kept is None else kept)
     if isinstance(value, DiscreteField):
         return _of_field(name, value, batch)
     if _is_field_list(value):
@@ -90,7 +95,8 @@ def _of_field(name: str, field: DiscreteField, batch: Batch) -> DiscreteField:
     return DiscreteField(*map(select, field.astuple))
 
 
-def _of_function(function: State, batch: Batch) -> Field:
+def _interpolated(function: State, batch: Batch) -> list[list[Array]]:
+    """The value and the gradient of each factor."""
     space = function.space
     same = [i for i, part in enumerate(space.grid.parts) if part.mesh is batch.part.mesh]
     if same:
@@ -101,5 +107,30 @@ def _of_function(function: State, batch: Batch) -> Field:
         found = function.sample(x, lambda points: function.fields(points, Need.GRADIENT), 0.25)
         fields = [to_lanes(field, batch.shape[1]) for field in found]
     pairs = zip(space.factors, fields, strict=True)
-    leaves = [Leaf(f.geometry, *as_leaves(f.geometry, field), rule=f.rule) for f, field in pairs]
-    return Field(space.target, leaves)
+    return [as_leaves(factor.geometry, field) for factor, field in pairs]
+
+
+class _KeptLeaf(Leaf):
+    """Gradients are large and seldom used, so they are found anew when asked for."""
+
+    def __init__(self, factor: Factor, value: Array, whole: Callable[[], list[Array]]) -> None:
+        super().__init__(factor.geometry, value.copy(), value, rule=factor.rule)
+        del self.grad
+        self._whole = whole
+
+    @cached_property
+    def grad(self) -> Array:  # type: ignore[override]
+        return Leaf(self.geometry, *self._whole()).grad
+
+
+def _of_function(name: str, function: State, batch: Batch, kept: dict[str, Any]) -> Field:
+    whole = cache(lambda: _interpolated(function, batch))
+    owner, values = kept.get(name, (None, []))
+    if owner is None or owner() is not function:
+        values = [value for value, _ in whole()]
+        kept[name] = weakref.ref(function), values
+    leaves = [
+        _KeptLeaf(factor, values[a], lambda a=a: whole()[a])  # type: ignore[misc]
+        for a, factor in enumerate(function.space.factors)
+    ]
+    return Field(function.space.target, leaves)

@@ -53,7 +53,8 @@ class Density:
     def _look_up(self, name: str) -> Any:
         if name not in self._coefficients:
             given = self.term.coefficients[name]
-            self._coefficients[name] = coefficients.evaluate(name, given, self.batch)
+            kept = self.term.kept.setdefault(self.batch, {})
+            self._coefficients[name] = coefficients.evaluate(name, given, self.batch, kept)
         return self._coefficients[name]
 
     def __call__(self, inputs: list[Traced], tests: list[Traced] | None = None) -> Traced:

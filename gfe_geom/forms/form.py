@@ -46,10 +46,11 @@ class Form:
         if unknown := sorted(set(coefficients) - known):
             raise ValueError(f"The form has no coefficient {unknown[0]!r}. It has {sorted(known)}.")
         accepted = {name: accept(name, value) for name, value in coefficients.items()}
-        return self._with(
+        terms = (
             dataclasses.replace(term, coefficients={**term.coefficients, **accepted})
             for term in self._terms
         )
+        return self._with(term.derive(term, accepted) if term.derive else term for term in terms)
 
     def lumped(self) -> Self:
         """The same form, with the nodes for quadrature points and positive weights.
@@ -135,7 +136,7 @@ class Form:
     def __repr__(self) -> str:
         terms = (
             f"{term.weight:g} × " * (term.weight != 1)
-            + "lumped " * term.lumped
+            + "lumped " * (term.lumped or term.nodal)
             + term.name
             + f" on {term.on!r}" * (term.on is not None)
             for term in self._terms

@@ -1,6 +1,6 @@
 """A form at the points of one batch, in the charts of the rules."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -65,6 +65,13 @@ class Term:
         The density f(u, w) if `is_energy`, and else f(u, v, w).
     lumped
         Whether its quadrature points are the nodes.
+    derive
+        For a model: from the term and the names that `bind` has changed, the term with whatever
+        follows from those.
+    nodal
+        Whether `derive` has lumped it.
+    kept
+        For each batch, the values of the coefficients that are GFE functions.
     verified
         The spaces on which the function has been tried, and whether under autograd too.
     """
@@ -76,11 +83,14 @@ class Term:
     weight: float = 1.0
     verified: WeakKeyDictionary[Any, bool] = field(default_factory=WeakKeyDictionary)
     lumped: bool = False
+    derive: Callable[["Term", Collection[str]], "Term"] | None = field(default=None, kw_only=True)
+    nodal: bool = field(default=False, kw_only=True)
+    kept: WeakKeyDictionary[Batch, Any] = field(default_factory=WeakKeyDictionary, kw_only=True)
 
     @property
     def region(self) -> tuple[Region, bool]:
         """The arguments of `Discretisation.quadrature`."""
-        return self.on, self.lumped
+        return self.on, self.lumped or self.nodal
 
     @property
     def name(self) -> str:

@@ -30,6 +30,7 @@ class Units(NamedTuple):
 class Tangents(ABC):
     """The tangent spaces at a batch of points."""
 
+    fits_any_cell = False  # whether a rule has waived `check_cells`
     points: Array
 
     @cached_property

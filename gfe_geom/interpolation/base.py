@@ -163,10 +163,14 @@ class Rule(ABC):
         A good number of points to evaluate at once.
     conforming : bool
         Whether the field lies on the manifold between the nodes too.
+    jumps : bool
+        Whether the field may depend on which node of a cell comes first. In a lumped term, each
+        node then comes first at its own point.
     """
 
     path = "compiled"
     conforming = True
+    jumps = False
     batch = 8192
 
     def __init__(self, geometry: Geometry) -> None:
@@ -188,6 +192,8 @@ class Rule(ABC):
 
 def check_cells(nodal: Tangents, shapes: Shapes, suspect: Array | None = None) -> None:
     """Raise for a cell that no continuous field fits, among all or the `suspect` ``(B, L)``."""
+    if nodal.fits_any_cell:
+        return
     _, m, lanes = shapes.nodes.shape
     cells = shapes.nodes.mT.reshape(-1, m)
     rows = np.arange(len(cells)) if suspect is None else np.flatnonzero(suspect)

@@ -89,9 +89,9 @@ def _turn(value: Array, centre: Array, frames: Array, coframes: Array, *, code: 
 class IsometricRule(Rule):
     geometry: IsometricGeometry
 
-    def __init__(self, geometry: IsometricGeometry, model: Rule) -> None:
+    def __init__(self, geometry: IsometricGeometry, model: Rule, jumps: bool = False) -> None:
         super().__init__(geometry)
-        self.model, self.batch = model, model.batch
+        self.model, self.batch, self.jumps = model, model.batch, jumps
 
     def __call__(self, nodal: Tangents, shapes: Shapes, need: Need) -> Jet:
         """The model checks the cells, for all but seams."""
@@ -117,7 +117,7 @@ class IsometricRule(Rule):
         centres = gather(nodal.centres, shapes.nodes[:, :1])[:, 0]
         lifted = _lifted(values, centres, code=isometry.to_model.code)
         cells = np.ascontiguousarray(lifted.transpose(0, 3, 1, 2)).reshape(blocks * lanes, m, -1)
-        if isometry.check_cells is not None:
+        if isometry.check_cells is not None and not self.jumps:
             try:
                 isometry.check_cells(cells)
             except PointError as error:
@@ -127,6 +127,7 @@ class IsometricRule(Rule):
         nodes = np.arange(shapes.nodes.size, dtype=shapes.nodes.dtype).reshape(blocks, lanes, m)
         own = shapes._replace(nodes=np.ascontiguousarray(nodes.mT))
         model = self.geometry.model.at(cells.reshape(nodes.size, -1))
+        model.fits_any_cell = self.jumps
         turn: Any = None
         if need == Need.TESTS:
             frames = shapes.gather(nodal.frames), own.gather(model.coframes)

@@ -25,10 +25,17 @@ Interpolation = str | Projection
 def rule_for(geometry: Geometry, interpolation: Interpolation) -> Rule:
     """The fastest rule that does what `interpolation` names."""
     manifold = geometry.manifold
+    if (
+        interpolation == "nonconforming"
+        and isinstance(geometry, IsometricGeometry)
+        and geometry.isometry.check_cells is not None
+    ):
+        return IsometricRule(geometry, rule_for(geometry.model, "geodesic"), jumps=True)
     if geometry.has_symmetry and interpolation not in ("geodesic", "projection"):
         raise ValueError(
-            f"{describe(manifold)} takes only interpolation='geodesic' or 'projection'. Other "
-            "rules would add up matrices that need not be each other's nearest representatives."
+            f"On {describe(manifold)} this rule would add up matrices that need not be each "
+            "other's nearest representatives. Use interpolation='geodesic' or 'projection', or on "
+            "Orientations itself 'nonconforming'."
         )
     if callable(interpolation):
         return ProjectionRule(geometry, interpolation)

@@ -1,20 +1,80 @@
 """Smoothing of manifold-valued data."""
 
-import autograd.numpy as anp
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
 
+import autograd.numpy as anp
+import numpy as np
+
+from gfe_geom.forms.coefficients import accept
 from gfe_geom.forms.fields import Context, Field
-from gfe_geom.forms.form import Energy, terms_of
+from gfe_geom.forms.form import Energy
+from gfe_geom.forms.local import Term
 from gfe_geom.functions.classes import GFEFunction, inner
 from gfe_geom.geometry.target import alike
 from gfe_geom.models._parameters import Parameter, parameter
 from gfe_geom.models._vectors import require_dimension
 from gfe_geom.models._weights import read_weight, scalar_function
 from gfe_geom.runtime.aliases import Traced
+from gfe_geom.spaces.gaps import filled
+from gfe_geom.spaces.state import State
 
 _MISMATCH = (
     "Smoothing needs a function into the manifold of its data, with the same metric. Start from "
     "the data, or from space.interpolate(data) for a space into data.space.manifold."
 )
+
+
+def _suitable(u: Field, data: State) -> None:
+    require_dimension("Smoothing of these data", len(data.space.nodes), u.grad.shape[-3])
+    if not alike(u.manifold, data.space.manifold):
+        raise ValueError(_MISMATCH)
+
+
+def _data_of(term: Term) -> State:
+    if not isinstance(data := term.coefficients["data"], State):
+        raise TypeError("data must be a GFEFunction. Make one with space.function or from_image.")
+    return data
+
+
+def _roughness(term: Term, changed: Collection[str], keeps_edges: bool) -> Term:
+    """The first term, for the data that `term` holds."""
+    if "data" not in changed:
+        return term
+    data = _data_of(term)
+
+    def roughness(u: Field, w: Context) -> Traced:
+        _suitable(u, data)
+        slope = w.inner(u.grad, u.grad)
+        if keeps_edges:
+            slope = 2 * slope / (1 + anp.sqrt(1 + slope / w.edge**2))
+        return 0.5 * w.length**2 * slope
+
+    nodal = any(factor.rule.jumps for factor in data.space.factors)
+    return replace(term, function=roughness, nodal=nodal)
+
+
+def _misfit(term: Term, changed: Collection[str]) -> Term:
+    """The second term, for the data and the weight that `term` holds."""
+    if "data" not in changed and "weight" not in changed:
+        return term
+    data = _data_of(term)
+    weight, nodal, trusted = read_weight(term.coefficients["weight"], data)
+    is_even = (nodal == 1).all()
+
+    def misfit(u: Field, w: Context) -> Traced:
+        _suitable(u, data)
+        # On another space, weights that are interpolated above order 1 may dip below zero.
+        trust = w.trust if is_even else w.trust * anp.maximum(w.nodal_trust[0], 0)
+        return 0.5 * trust * w.squared_distance(w.trusted_data)
+
+    derived = {"trusted_data": filled(data, trusted), "trust": accept("weight", weight)}
+    if not is_even:
+        derived["nodal_trust"] = scalar_function(data.space, nodal)
+    rough = any(f.rule.jumps or not f.rule.conforming for f in data.space.factors)
+    coefficients = {**term.coefficients, **derived}
+    return replace(term, function=misfit, coefficients=coefficients, nodal=rough or not is_even)
 
 
 class Smoothing(Energy):
@@ -23,8 +83,8 @@ class Smoothing(Energy):
         ½ ∫ ℓ² ‖∇u‖² + c dist(u, data)²
 
     With c = 1 on a flat manifold, the minimiser damps a wave of wavenumber k by 1 / (1 + ℓ²k²).
-    Data that wind round the manifold, as noisy phases do, need the nonconforming rule. Their
-    distance is then taken at the nodes.
+    Data that wind round the manifold, as noisy phases and maps of grains do, need the nonconforming
+    rule. Their distance is taken at the nodes, and so is that of data with gaps or nodal weights.
 
     Parameters
     ----------
@@ -35,7 +95,8 @@ class Smoothing(Energy):
         ℓ, in the units of the mesh. Finer detail is removed.
     weight : number, function of x, or one number for each node of the data
         c, the trust in the data. Where it is zero, u is filled in. The value at a node of weight
-        zero has no effect, not even when `minimize` starts from the data.
+        zero has no effect, not even when a solver starts from the data. A function must be zero
+        all round a node for that.
     edge : number or function of x, optional
         A slope ε, in distance on the manifold for each unit of length. Steeper slopes cost only in
         proportion, so edges survive: ½ ‖∇u‖² becomes the smoothed total variation
@@ -67,35 +128,15 @@ class Smoothing(Energy):
                 f"data must be a GFEFunction, not {type(data).__name__}. Make one with "
                 "space.function or from_image."
             )
-        weight, nodal, trusted = read_weight(weight, data)
-        uniform, dimension = (nodal == 1).all(), len(data.space.nodes)
-        manifold, factors = inner(data).space.manifold, inner(data).space.factors
-
-        def roughness(u: Field, w: Context) -> Traced:
-            require_dimension("Smoothing of these data", dimension, u.grad.shape[-3])
-            if not alike(u.manifold, manifold):
-                raise ValueError(_MISMATCH)
-            slope = w.inner(u.grad, u.grad)
-            if edge is not None:
-                slope = 2 * slope / (1 + anp.sqrt(1 + slope / w.edge**2))
-            return 0.5 * w.length**2 * slope
-
-        def misfit(u: Field, w: Context) -> Traced:
-            if not alike(u.manifold, w.data.manifold):
-                raise ValueError(_MISMATCH)
-            # Above order 1, weights that are interpolated may dip below zero.
-            trust = w.weight if uniform else w.weight * anp.maximum(w.nodal_weight[0], 0)
-            return 0.5 * trust * w.squared_distance(w.data)
-
-        def smoothing(u: Field, w: Context) -> Traced:
-            return roughness(u, w) + misfit(u, w)
-
-        optional = {} if edge is None else {"edge": parameter("edge", edge, "positive")}
-        if not uniform:
-            optional["nodal_weight"] = scalar_function(data.space, nodal)
-        given = {"data": data.masked(trusted), "weight": weight, **optional}
-        given["length"] = parameter("length", length, "positive")
-        conforming = all(factor.rule.conforming for factor in factors)
-        super().__init__(smoothing if conforming else roughness, on=on, **given)
-        if not conforming:
-            self._terms += terms_of(Energy(misfit, on=on, **given).lumped())
+        given = {"data": data, "length": parameter("length", length, "positive")}
+        if edge is not None:
+            given["edge"] = parameter("edge", edge, "positive")
+        super().__init__(lambda u, w: 0.0, on=on, **given)
+        (blank,) = self._terms
+        weight = weight if callable(weight) or np.ndim(weight) != 1 else np.array(weight)
+        weighted = Term(blank.function, True, blank.on, {"data": inner(data), "weight": weight})
+        roughness = partial(_roughness, keeps_edges=edge is not None)
+        self._terms = (
+            roughness(replace(blank, derive=roughness), given),
+            _misfit(replace(weighted, derive=_misfit), given),
+        )

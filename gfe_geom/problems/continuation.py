@@ -6,7 +6,12 @@ from typing import Any
 from gfe_geom.forms.form import Energy, Residual
 from gfe_geom.functions.classes import GFEFunction, state_of
 from gfe_geom.linear.solver import LinearSolver
-from gfe_geom.problems.arguments import check_limits, read_sequence, require_residual
+from gfe_geom.problems.arguments import (
+    check_limits,
+    read_sequence,
+    require_residual,
+    without_placeholders,
+)
 from gfe_geom.problems.discrete import FormProblem, report_unreached
 from gfe_geom.problems.fixed import Boundary
 from gfe_geom.problems.nodal import NodalValues
@@ -95,7 +100,7 @@ def continuation(
 
     def solutions() -> Iterator[GFEFunction]:
         with presenting(u0.space), progress_bar("continuation", progress, len(goals)) as bar:
-            path.begin(start, goals[0])
+            path.begin(without_placeholders(start, problem(goals[0]), fixed), goals[0])
             watch = Watch(path)
             for goal in goals:
                 u = path.advance(goal)

@@ -10,7 +10,12 @@ from gfe_geom.exceptions import ConvergenceError
 from gfe_geom.forms.form import Energy, Residual
 from gfe_geom.functions.classes import GFEFunction, state_of
 from gfe_geom.linear.solver import LinearSolver
-from gfe_geom.problems.arguments import check_limits, read_sequence, require_residual
+from gfe_geom.problems.arguments import (
+    check_limits,
+    read_sequence,
+    require_residual,
+    without_placeholders,
+)
 from gfe_geom.problems.discrete import MidpointProblem, report_unreached
 from gfe_geom.problems.fixed import Boundary
 from gfe_geom.problems.result import presenting
@@ -36,7 +41,8 @@ def _evolution(
 ) -> Iterator[GFEFunction]:
     """Check the arguments now, and return the generator that does the work."""
     check_limits(tol, 1)
-    moments, initial = read_sequence(times, "times"), state_of(u0)
+    moments = read_sequence(times, "times")
+    initial = without_placeholders(state_of(u0), residual, fixed)
     unknowns = unknowns_of(initial, fixed, boundary)
     if (np.diff(moments) <= 0).any():
         raise ValueError("times must increase.")

@@ -4,30 +4,17 @@ from typing import Any
 
 from pymanopt.optimizers.optimizer import Optimizer
 
-from gfe_geom.forms.form import Energy, terms_of
+from gfe_geom.forms.form import Energy
 from gfe_geom.functions.classes import GFEFunction, state_of
 from gfe_geom.linear.solver import LinearSolver
-from gfe_geom.problems.arguments import check_limits
+from gfe_geom.problems.arguments import check_limits, without_placeholders
 from gfe_geom.problems.discrete import FormProblem, report_unreached
-from gfe_geom.problems.fixed import free_unknowns, with_fixed_values
 from gfe_geom.problems.resolution import report_unresolved
 from gfe_geom.problems.result import Result, presenting, result_of
 from gfe_geom.problems.symmetry import unknowns_of
 from gfe_geom.solvers.minimum import find_minimum
 from gfe_geom.solvers.progress import progress_bar
 from gfe_geom.solvers.trust_regions import default_tolerance
-from gfe_geom.spaces.gaps import Filled
-from gfe_geom.spaces.state import State
-
-
-def _without_placeholders(start: State, energy: Energy, fixed: Any) -> State:
-    """If the start is data that the energy has masked, it is taken as the energy has filled it."""
-    for term in terms_of(energy):
-        for data in term.coefficients.values():
-            if isinstance(data, Filled) and data.replaces(start):
-                return with_fixed_values(data, free_unknowns(start.space, fixed), start.points)
-    # A solution is known everywhere, even if it is the start.
-    return State(start.space, start.points) if isinstance(start, Filled) else start
 
 
 def minimize(
@@ -95,8 +82,7 @@ def minimize(
         raise TypeError(f"optimizer must be a Pymanopt optimizer, not {optimizer!r}.")
     tol = default_tolerance(optimizer) if tol is None else tol
     check_limits(tol, max_iterations)
-    start = state_of(u0)
-    start = _without_placeholders(start, energy, fixed)
+    start = without_placeholders(state_of(u0), energy, fixed)
     unknowns = unknowns_of(start, fixed)
     problem, linear = FormProblem(energy, unknowns), LinearSolver(unknowns, linear_solver)
     report_unreached(energy, unknowns)

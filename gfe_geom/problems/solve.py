@@ -5,7 +5,7 @@ from typing import Any
 from gfe_geom.forms.form import Residual
 from gfe_geom.functions.classes import GFEFunction, state_of
 from gfe_geom.linear.solver import LinearSolver
-from gfe_geom.problems.arguments import check_limits, require_residual
+from gfe_geom.problems.arguments import check_limits, require_residual, without_placeholders
 from gfe_geom.problems.discrete import FormProblem, report_unreached
 from gfe_geom.problems.resolution import report_unresolved
 from gfe_geom.problems.result import Result, presenting, result_of
@@ -43,7 +43,7 @@ def solve(
     """
     require_residual(residual, "solve")
     check_limits(tol, max_iterations)
-    start = state_of(u0)
+    start = without_placeholders(state_of(u0), residual, fixed)
     unknowns = unknowns_of(start, fixed)
     linear = LinearSolver(unknowns, linear_solver)
     report_unreached(residual, unknowns)

@@ -39,6 +39,7 @@ class Batch:
     dx: Array | None = None  # (G, L)
     normal: Array | None = None  # (d, G, L)
     lumped: bool = False  # whether the points are nodes of the highest order
+    first: int = 0  # the node of each cell that `nodes` and `shapes` list first
     tables: dict[Any, tuple[Array, Array]] = field(default_factory=dict)
     _nodes: dict[Layout, Array] = field(default_factory=dict)
 
@@ -55,12 +56,12 @@ class Batch:
         )
         dx, normal = (a if a is None else a[..., :points, :] for a in (self.dx, self.normal))
         arrays = self.cells[:1], self.reference, inverse, dx, normal
-        return Batch(self.index, self.part, *arrays, self.lumped)
+        return Batch(self.index, self.part, *arrays, self.lumped, self.first)
 
     def nodes(self, layout: Layout) -> Array:
         """``(B, m, L)``."""
         if layout not in self._nodes:
-            nodes = layout.cell_nodes[self.index][:, self.cells]
+            nodes = np.roll(layout.cell_nodes[self.index][:, self.cells], -self.first, axis=0)
             self._nodes[layout] = np.ascontiguousarray(nodes.swapaxes(0, 1), dtype=np.int32)
         return self._nodes[layout]
 
@@ -79,6 +80,8 @@ class Batch:
 
     def shapes(self, layout: Layout) -> Shapes:
         phi, dphi = self._table(layout.elements[self.index])
+        if self.first:
+            phi, dphi = (np.roll(table, -self.first, axis=1) for table in (phi, dphi))
         inverse = self.inverse.reshape(len(self.cells), -1, *self.inverse.shape[1:])
         return Shapes(self.nodes(layout), phi, _physical_gradients(dphi, inverse))
 

@@ -139,7 +139,8 @@ class Discretisation:
             return on.batches(self.grid, self.batch_size)
         if lumped and (on is None or self.grid.resolve(on)[0] != "nodes"):
             if on not in self._lumped:
-                self._lumped[on] = lumped_batches(self.quadrature(on))
+                apart = any(factor.rule.jumps for factor in self.factors)
+                self._lumped[on] = lumped_batches(self.quadrature(on), apart)
             return self._lumped[on]
         if on not in self._quadratures:
             found = named_batches(self.numbering, on, self.batch_size, self.threaded)

@@ -1,5 +1,7 @@
 """Nodal quadrature, with positive weights on every cell and facet."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gfe_geom.runtime.aliases import Array
@@ -59,18 +61,34 @@ def at_nodes(batch: Batch) -> Batch:
     return Batch(batch.index, part, batch.cells, *arrays, lumped=True)
 
 
-def lumped_batches(batches: list[Batch]) -> list[Batch]:
-    """`at_nodes` for each. Those with the same points share their tables."""
-    found, tables = [at_nodes(batch) for batch in batches], dict[int, dict]()
-    for old, new in zip(batches, found, strict=True):
-        new.tables = tables.setdefault(id(old.tables), {})
+def _node_by_node(batch: Batch) -> Iterator[Batch]:
+    """A batch for each point of a lumped one, in which the cells begin with that node."""
+    count, blocks = batch.reference.shape[1], len(batch.cells)
+    phi = shape_functions(batch.part.basis.elem, batch.reference[:, :, 0])[0]
+    for q in range(count):
+        inverse = batch.inverse if len(batch.inverse) == blocks else batch.inverse[q::count]
+        dx, normal = (
+            a if a is None else a[..., q::count, :].copy() for a in (batch.dx, batch.normal)
+        )
+        arrays = batch.cells, batch.reference[:, [q]], np.ascontiguousarray(inverse), dx, normal
+        yield Batch(batch.index, batch.part, *arrays, lumped=True, first=int(phi[:, q].argmax()))
+
+
+def lumped_batches(batches: list[Batch], apart: bool) -> list[Batch]:
+    """`at_nodes` for each, or with each node `apart`. Those with the same points share tables."""
+    found, tables = [], dict[tuple[int, int], dict]()
+    for old in batches:
+        for new in _node_by_node(at_nodes(old)) if apart else [at_nodes(old)]:
+            new.tables = tables.setdefault((id(old.tables), new.first), {})
+            found.append(new)
     return found
 
 
 def fitted(batch: Batch, samples: Array) -> Array:
-    """From ``(..., Q)`` at the basis's quadrature points to ``(..., m)`` at a cell's nodes.
+    """From ``(..., Q)`` at the basis's quadrature points to the points of a lumped batch.
 
     The least-squares fit is exact for a function of the basis.
     """
     basis, mean = batch.part.basis, samples.mean(axis=-1, keepdims=True)
-    return mean + (samples - mean) @ np.linalg.pinv(shape_functions(basis.elem, basis.X)[0])
+    given, wanted = (shape_functions(basis.elem, x)[0] for x in (basis.X, batch.reference[:, :, 0]))
+    return mean + (samples - mean) @ (np.linalg.pinv(given) @ wanted)

@@ -77,9 +77,9 @@ def test_cells_without_a_continuous_choice_are_refused(degrees, message):
         HARMONIC(space.function(about_z(*degrees)))
 
 
-@pytest.mark.parametrize("rule", ["qr", "nonconforming", lambda points: points])
+@pytest.mark.parametrize("rule", ["qr", lambda points: points])
 def test_rules_that_ignore_the_symmetry_are_refused(rule):
-    with pytest.raises(ValueError, match=r"Orientations\('O'\) takes only"):
+    with pytest.raises(ValueError, match=r"Orientations\('O'\) this rule would add"):
         gfe.GFESpace.lagrange(MESH, gfe.Orientations("O"), 1, rule)
 
 

@@ -9,6 +9,7 @@ from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.spd_matrices import SPDMatrices
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from scipy.spatial.transform import Rotation
 
 import gfe_geom as gfe
 from gfe_geom.models import Smoothing
@@ -119,3 +120,51 @@ def test_density_of_the_total_variation():
 def test_bad_nodal_weights(weight, message):
     with pytest.raises(ValueError, match=message):
         Smoothing(gfe.from_image([0, 4], Euclidean(1)), length=1, weight=weight)
+
+
+@pytest.mark.parametrize("bound", [False, True])
+def test_weights_at_the_nodes_give_the_difference_equations(bound):
+    """Each measured pixel pulls with its own weight, and a missing one not at all."""
+    values, weight = np.array([0, 1, 7, 2, 5.0]), np.array([1, 2, 0, 3, 1.0])
+    data = gfe.from_image(values, Euclidean(1))
+    energy = Smoothing(data, length=0.5, weight=weight)
+    if bound:
+        other = gfe.from_image([1, np.nan, 1, 1, 1], Euclidean(1))
+        energy = (2 * Smoothing(other, length=0.5)).bind(weight=weight).bind(data=data)
+    differences, mass = np.diff(np.eye(5), axis=0), weight * [0.5, 1, 1, 1, 0.5]
+    expected = np.linalg.solve(differences.T @ differences / 4 + np.diag(mass), mass * values)
+    np.testing.assert_allclose(gfe.minimize(energy, data).u.values[:, 0], expected)
+
+
+def test_a_weight_that_vanishes_at_a_node_alone_keeps_its_value():
+    """½ ∫ x (1 - x)² = 1 / 24."""
+    space = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1), 2)
+    data = space.interpolate(lambda x: 1 - x.T)
+    energy = Smoothing(data, length=1, weight=lambda x: x[0])
+    assert energy(space.function(0 * data.values)) == pytest.approx(1 / 24)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        lambda energy, u: gfe.solve(energy.variation(), u).u,
+        lambda energy, u: list(gfe.gradient_flow(energy, u, [0, 0.1]))[-1],
+        lambda energy, u: next(gfe.continuation(lambda load: energy, u, [0])),
+    ],
+)
+def test_every_solver_drops_the_placeholders_of_its_start(solver):
+    data = gfe.from_image([[1, 0], [-1, 0], [1, 0]], Hypersphere(1))
+    u = solver(Smoothing(data, length=1, weight=[1, 0, 1]), data)
+    np.testing.assert_allclose(u.values, [[1, 0]] * 3, atol=1e-12)
+
+
+@pytest.mark.parametrize("group", ["O", "D6", "C2"])
+def test_any_map_of_grains_has_the_energy_of_its_misorientations(group):
+    crystal = gfe.Orientations(group)
+    image = Rotation.random(20, 0).as_matrix().reshape(5, 4, 3, 3)
+    u = gfe.from_image(image, crystal, interpolation="nonconforming")
+    down = crystal.metric.dist(image[1:].reshape(-1, 3, 3), image[:-1].reshape(-1, 3, 3)) ** 2
+    across = crystal.metric.dist(*(a.reshape(-1, 3, 3) for a in (image[:, 1:], image[:, :-1]))) ** 2
+    total = down.reshape(4, 4).sum(0) @ [0.5, 1, 1, 0.5]
+    total += across.reshape(5, 3).sum(1) @ [0.5, 1, 1, 1, 0.5]
+    assert Smoothing(u, length=1)(u) == pytest.approx(total / 2)
