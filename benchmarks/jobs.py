@@ -14,7 +14,10 @@ from harness import fastest
 from problems import SlitPlate, grid, target
 from skfem.models import laplace
 
+sys.path.append(str(Path(__file__).parents[1]))
+
 import gfe_geom as gfe
+from validation import stray
 
 SIZES = {1: 256, 2: 128}  # cells along a side, by order
 RULES = ("projection", "geodesic")
@@ -101,6 +104,15 @@ def shell(solver, across, around):
     edge = u.space.boundary_nodes("edge")
     lifts = u.values[edge, 0, 2]
     return {"seconds": seconds, "lifts": [lifts.min(), lifts.max()]}
+
+
+def reversal():
+    """A nanosecond of standard problem 4 from its S state, on one thread."""
+    gfe.set_num_threads(1)
+    magnet, start = stray.problem_4_start()
+    stray.problem_4(magnet, start, 10)
+    seconds, means = fastest(lambda: stray.problem_4(magnet, start), 1)
+    return {"seconds": seconds, "means": means.tolist()}
 
 
 def start_up():

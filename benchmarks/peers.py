@@ -139,3 +139,32 @@ def ngsolve_shell(across, around):
 
     seconds, lifts = fastest(solve, 2 if across <= 2 else 1)
     return {"seconds": seconds, "lifts": lifts}
+
+
+def magnumnp_reversal():
+    """Standard problem 4 by finite differences, with magnum.np's default solver, on one thread."""
+    import magnumnp
+    import torch
+
+    torch.set_num_threads(1)
+    film = magnumnp.State(magnumnp.Mesh((100, 25, 1), (5e-9, 5e-9, 3e-9)))
+    film.material = {"A": 1.3e-11, "Ms": 8e5, "alpha": 0.02}
+    tilted = np.array([1, 0.25, 0.1])
+    film.m = film.Constant((tilted / np.linalg.norm(tilted)).tolist())
+    own = [magnumnp.ExchangeField(), magnumnp.DemagField()]
+    magnumnp.LLGSolver(own).relax(film, dm_tol=1.0)
+    applied = magnumnp.ExternalField([tesla / (4e-7 * np.pi) for tesla in (-0.0246, 0.0043, 0)])
+    s_state = film.m.clone()
+
+    def run(outputs):
+        film.m, film.t = s_state.clone(), 0.0
+        solver, means = magnumnp.LLGSolver([*own, applied]), []
+        for output in range(outputs + 1):
+            if output:
+                solver.step(film, 1e-11)
+            means.append(film.m.reshape(-1, 3).mean(dim=0).tolist())
+        return means
+
+    run(1)  # compiles
+    seconds, means = fastest(lambda: run(100), 1)
+    return {"seconds": seconds, "means": means}

@@ -1,4 +1,4 @@
-"""gfe_geom against NGSolve and against its own parts, as ratios within one run: `make bench`."""
+"""gfe_geom against NGSolve, magnum.np and its own parts, as ratios within one run: `make bench`."""
 
 import importlib.util
 import itertools
@@ -12,11 +12,13 @@ from harness import hardware, in_new_process, print_table
 from jobs import OTHERS, RULES, SIZES
 from problems import SlitPlate
 
+from validation import stray  # jobs has put it on the path
+
 ROUNDS = 3
 SHELLS = {("minimize", 2, 12): 1, ("continuation", 2, 12): 2, ("minimize", 6, 48): 0.4}
 
 
-def measure(with_ngsolve):
+def measure(with_ngsolve, with_magnumnp):
     """One round: the time of each job in seconds, and the values that have a bound of their own."""
     times = in_new_process(jobs.assemblies) | in_new_process(jobs.kept_matrix)
     small, large = (in_new_process(jobs.whole_solve, cells) for cells in (256, 1024))
@@ -40,9 +42,18 @@ def measure(with_ngsolve):
         plates |= {f"NGSolve, {a} × {b}": (peers.ngsolve_shell, a, b) for _, a, b in SHELLS}
     plates = {name: in_new_process(*job) for name, job in plates.items()}
     error = max(np.abs(plate["lifts"] / SlitPlate.lifts - 1).max() for plate in plates.values())
+    films = {"Standard problem 4": in_new_process(jobs.reversal)}
+    if with_magnumnp:
+        films["magnum.np"] = in_new_process(peers.magnumnp_reversal)
+    times |= {name: film["seconds"] for name, film in films.items()}
+    crossings, distances = np.transpose(
+        [stray.reversal(np.array(f["means"])) for f in films.values()]
+    )
     return times | {name: plate["seconds"] for name, plate in plates.items()}, {
         ("Peak memory on 1024², GB", 4): large["memory"],
         ("Error of the shell's lift, %", 1): 100 * error,
+        ("Error of the crossing in problem 4, ps", 1.5): abs(crossings - stray.REVERSAL_TIME).max(),
+        ("Error of the means in problem 4", 0.07): distances.max(),
         ("Kernels that a second run compiles", 0): start_up["added"],
     }
 
@@ -56,6 +67,7 @@ def bounds():
     yield "Solve on 1024²", "Poisson on 1024²", 3
     for (solver, across, around), bound in SHELLS.items():
         yield f"Shell, {solver}, {across} × {around}", f"NGSolve, {across} × {around}", bound
+    yield "Standard problem 4", "magnum.np", 1
     yield "Own density", "S2, P1, geodesic", 1.3
     yield "Nonconforming gradient", "Three stiffness products", 3
     yield "Magnet", "S2, P1, geodesic", 1.6
@@ -66,13 +78,12 @@ def bounds():
 
 
 def main():
-    with_ngsolve = importlib.util.find_spec("ngsolve") is not None
-    print(
-        hardware() + ("" if with_ngsolve else "; without NGSolve, so its rows are left out"),
-        end="\n\n",
-    )
+    modules = {"NGSolve": "ngsolve", "magnum.np": "magnumnp"}
+    found = {name: importlib.util.find_spec(module) is not None for name, module in modules.items()}
+    missing = (f"; without {name}, so its rows are left out" for name in found if not found[name])
+    print(hardware() + "".join(missing), end="\n\n")
     # A shared machine's speed drifts, so the jobs take turns and each keeps its best time.
-    rounds, values = zip(*(measure(with_ngsolve) for _ in range(ROUNDS)), strict=True)
+    rounds, values = zip(*(measure(*found.values()) for _ in range(ROUNDS)), strict=True)
     best = {job: min(times[job] for times in rounds) for job in rounds[0]}
     rows = [
         (ours, theirs, f"{best[ours]:.3g} / {best[theirs]:.3g}", best[ours] / best[theirs], bound)

@@ -29,6 +29,7 @@ from gfe_geom.io.paraview import write_vtk, write_vtk_series
 from gfe_geom.plotting import animate, plot, plot_path
 from gfe_geom.problems.continuation import continuation
 from gfe_geom.problems.eigenmodes import eigenmodes
+from gfe_geom.problems.evolution import Evolution
 from gfe_geom.problems.evolve import evolve, gradient_flow
 from gfe_geom.problems.fixed import Dirichlet, Symmetry
 from gfe_geom.problems.follow_path import PathPoint, follow_path
@@ -48,6 +49,7 @@ __all__ = [
     "Dirichlet",
     "Energy",
     "Errors",
+    "Evolution",
     "Field",
     "GFEFunction",
     "GFESpace",

@@ -122,6 +122,11 @@ def stray_fields():
         row(f"Problem 3, 16³ boxes: {name}", parts, stray.CUBE_ENERGIES[name], "[6]", ".4f")
     published = stray.CROSSING, stray.CROSSING_ENERGY
     row("Problem 3: side and energy where they cross", stray.crossing(16), published, "[6]", ".4f")
+    means = stray.problem_4(*stray.problem_4_start())
+    crossing, distance = stray.reversal(means)
+    row("Problem 4, 100 × 25 boxes: mₓ = 0 at, in ps", crossing, stray.REVERSAL_TIME, "[6]", ".2f")
+    row("Problem 4: mean of m at 1 ns", means[-1], stray.REVERSAL_MEANS[-1], "[6]", ".3f")
+    row("Problem 4: largest error of the means at each 100 ps", distance, 0, "[6]", ".3f")
 
 
 def nematics_and_smoothing():

@@ -4,6 +4,7 @@ import numpy as np
 import skfem
 from geomstats.geometry.hypersphere import Hypersphere
 from scipy.constants import mu_0
+from scipy.interpolate import CubicSpline
 
 import gfe_geom as gfe
 
@@ -13,6 +14,15 @@ LENGTH = np.sqrt(EXCHANGE / SHAPE)  # the exchange length l
 REMANENCE = (0.9627, 0.0756)
 CROSSING, CROSSING_ENERGY = 8.47, 0.3027
 CUBE_ENERGIES = {"flower": (0.2792, 0.0177, 0.0056), "vortex": (0.0780, 0.1724, 0.0521)}
+# Problem 4, from the µMAG submission of Martinez and others, as Finmag's examples hold it.
+REVERSAL_TIME = 138.25  # ps
+REVERSAL_MEANS = np.transpose(  # at 100, 200, ... ps
+    [
+        [0.521, -0.819, -0.745, -0.777, -0.918, -0.912, -0.946, -0.961, -0.930, -0.984],
+        [0.667, -0.070, -0.006, 0.410, -0.226, 0.314, 0.200, -0.162, 0.336, 0.130],
+        [-0.085, -0.153, 0.070, -0.030, 0.048, -0.069, 0.055, -0.014, -0.036, 0.044],
+    ]
+)
 
 
 def permalloy(**options):
@@ -110,3 +120,25 @@ def crossing(cells, sides=(8.2, 8.5)):
     flower, vortex = np.array([[*map(sum, problem_3(cells, s).values())] for s in sides]).T
     share = (vortex[0] - flower[0]) / (np.diff(flower) - np.diff(vortex))[0]
     return sides[0] + share * (sides[1] - sides[0]), flower[0] + share * (flower[1] - flower[0])
+
+
+def problem_4_start(cells=(100, 25)):
+    """The magnet in the first field of standard problem 4, and its S state."""
+    space = space_on(box([500e-9, 125e-9], cells))
+    film = {"thickness": 3e-9, "gyromagnetic_ratio": 2.211e5}
+    start = gfe.minimize(permalloy(**film), along(space, [1, 0.25, 0.1])).u
+    return permalloy(**film, applied_field=np.array([-24.6e-3, 4.3e-3, 0]) / mu_0), start
+
+
+def problem_4(magnet, start, picoseconds=1000, accuracy=1e-4):
+    """The mean of m, every 10 ps."""
+    times = 1e-12 * np.arange(0, picoseconds + 1, 10)
+    motion = magnet.landau_lifshitz_gilbert(damping=0.02)
+    return np.array([magnet.mean(m) for m in gfe.evolve(motion, start, times, accuracy=accuracy)])
+
+
+def reversal(means):
+    """When mₓ first vanishes, in ps, and the largest distance from the published means."""
+    crossing = CubicSpline(10 * np.arange(len(means)), means[:, 0]).roots(extrapolate=False)[0]
+    found = means[10::10]
+    return crossing, np.abs(found - REVERSAL_MEANS[: len(found)]).max()

@@ -72,6 +72,8 @@ class Term:
         Whether `derive` has lumped it.
     kept
         For each batch, the values of the coefficients that are GFE functions.
+    may_lump
+        Whether `evolve` lumps it on the nonconforming rule of order 1, which loses no order.
     verified
         The spaces on which the function has been tried, and whether under autograd too.
     """
@@ -86,6 +88,7 @@ class Term:
     derive: Callable[["Term", Collection[str]], "Term"] | None = field(default=None, kw_only=True)
     nodal: bool = field(default=False, kw_only=True)
     kept: WeakKeyDictionary[Batch, Any] = field(default_factory=WeakKeyDictionary, kw_only=True)
+    may_lump: bool = False
 
     @property
     def region(self) -> tuple[Region, bool]:

@@ -146,29 +146,34 @@ class UnitVectorTangents(Tangents):
             check = _check_signs if self.geometry.projective else _check_hemisphere
             check(self.lifted[cells])
 
+    @cached_property
+    def _rows(self) -> tuple[Array, Array]:
+        """q and m with the components first, on which NumPy is several times faster."""
+        return self.lifted.T.copy(), self._mirror.T.copy()
+
     def exp(self, steps: Array) -> Array:
-        geometry, q = self.geometry, self.lifted
-        steps = steps / geometry.scale**0.5
-        angle = np.sqrt(np.einsum("ka,ka->k", steps, steps))[:, None] + 1e-300
-        vectors = np.einsum("ka,ka->k", steps, q[:, 1:])[:, None] * self._mirror
-        vectors[:, 1:] += steps
+        geometry, (q, mirror) = self.geometry, self._rows
+        x = np.divide(steps.T, geometry.scale**0.5, order="C")
+        angle = np.sqrt((x * x).sum(axis=0)) + 1e-300
+        vectors = (x * q[1:]).sum(axis=0) * mirror
+        vectors[1:] += x
         cos, sin = (np.cos, np.sin) if geometry.kappa > 0 else (np.cosh, np.sinh)
-        return geometry.embed(geometry.normalize(cos(angle) * q + sin(angle) / angle * vectors))
+        ends = geometry.normalize((cos(angle) * q + sin(angle) / angle * vectors).T)
+        return geometry.embed(np.ascontiguousarray(ends))
 
     def log(self, targets: Array) -> Array:
-        geometry, q = self.geometry, self.lifted
-        v = geometry.lift(targets)
-        cos = (q * v) @ geometry.signs
+        geometry, (q, mirror) = self.geometry, self._rows
+        v = np.ascontiguousarray(geometry.lift(targets).T)
+        cos = geometry.signs @ (q * v)
         if geometry.projective:
-            v, cos = v * np.copysign(1.0, cos)[:, None], np.abs(cos)
+            v, cos = v * np.copysign(1.0, cos), np.abs(cos)
         chord = v - q
-        along = geometry.kappa * (self._mirror * chord) @ geometry.signs
-        x = chord[:, 1:] + q[:, 1:] * along[:, None]
-        x[~x.any(axis=1) & (cos < 0), 0] = 1e-100  # any direction leads to the antipode
-        sin = np.sqrt(np.einsum("ka,ka->k", x, x))
+        x = chord[1:] + q[1:] * (geometry.kappa * geometry.signs @ (mirror * chord))
+        x[0, ~x.any(axis=0) & (cos < 0)] = 1e-100  # any direction leads to the antipode
+        sin = np.sqrt((x * x).sum(axis=0))
         angle = np.arctan2(sin, cos) if geometry.kappa > 0 else np.arcsinh(sin)
         ratio = np.divide(angle, sin, out=np.ones_like(sin), where=sin > 0)  # sin may underflow
-        return x * (geometry.scale**0.5 * ratio)[:, None]
+        return np.stack(x * (geometry.scale**0.5 * ratio), axis=1)
 
 
 def _check_signs(vectors: Array) -> None:

@@ -218,10 +218,12 @@ class Micromagnetics(Energy):
             ṁ = −γ m × H_eff + α m × ṁ,     μ₀ Mₛ H_eff = −δE/δm
 
         It is scaled like the variation of the energy. So adding ``other.variation()`` adds the
-        field of another energy, and the residuals of several subdomains add.
+        field of another energy, and the residuals of several subdomains add. On the nonconforming
+        rule of order 1, the terms with ṁ are `lumped`.
         """
         damping = parameter("damping", damping, "at least zero")
-        return self.variation() + self._torque(_gilbert, damping=damping)
+        gilbert = terms_of(self._torque(_gilbert, damping=damping))
+        return self.variation() + form_of(Residual, (replace(t, may_lump=True) for t in gilbert))
 
     def spin_torque(self, velocity: Parameter, *, nonadiabaticity: Parameter = 0.0) -> Residual:
         """The Zhang–Li torque of a current, which adds −(u·∇)m + β m × (u·∇)m to ṁ.

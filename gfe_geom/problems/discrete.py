@@ -7,7 +7,6 @@ import numpy as np
 from gfe_geom.forms.assembler import Assembly, assemble
 from gfe_geom.forms.form import Form, terms_of
 from gfe_geom.forms.paths import Traces
-from gfe_geom.forms.rate import Rate
 from gfe_geom.linear.operator import Operator
 from gfe_geom.problems.nodal import NodalValues
 from gfe_geom.runtime.aliases import Array
@@ -43,23 +42,6 @@ class FormProblem(Problem):
         jacobian = Operator(assembly.matrix, assembly.applied, assembly.surrogates)
         whole = Linearised(assembly.energy, assembly.vector, jacobian)
         return self.unknowns.restricted_system(point, whole)
-
-
-class MidpointProblem(FormProblem):
-    """A residual with ``u.dot``, for the midpoint of one step from the state `old`."""
-
-    def __init__(
-        self, form: Form, unknowns: NodalValues, old: State, start: float, end: float
-    ) -> None:
-        super().__init__(form.bind(t=(start + end) / 2), unknowns)
-        self.old, self.duration = old, end - start
-
-    def assemble(self, point: State, order: int, surrogates: bool = False) -> Assembly:
-        rate = Rate(point, self.old, self.duration, self.unknowns.logs)
-        assembly = assemble(self.terms, point, order, rate, surrogates, self.traces)
-        if order == 2 and not assembly.uses_rate:
-            raise ValueError("The residual does not use u.dot. For a steady problem, use solve.")
-        return assembly
 
 
 def report_unreached(form: Form, unknowns: NodalValues) -> None:

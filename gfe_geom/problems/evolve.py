@@ -1,7 +1,7 @@
 """Equations in time."""
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,15 +16,17 @@ from gfe_geom.problems.arguments import (
     require_residual,
     without_placeholders,
 )
-from gfe_geom.problems.discrete import MidpointProblem, report_unreached
+from gfe_geom.problems.discrete import report_unreached
+from gfe_geom.problems.equation import FormEquation
+from gfe_geom.problems.evolution import Evolution
 from gfe_geom.problems.fixed import Boundary
-from gfe_geom.problems.result import presenting
 from gfe_geom.problems.symmetry import unknowns_of
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.solvers.bdf import BackwardDifferences
+from gfe_geom.solvers.equation import Scheme
 from gfe_geom.solvers.gauge import Gauge
-from gfe_geom.solvers.midpoint import Judge, Stepper
+from gfe_geom.solvers.midpoint import Judge, Midpoint
 from gfe_geom.solvers.problem import Unknowns
-from gfe_geom.solvers.progress import progress_bar
 from gfe_geom.spaces.state import State
 
 
@@ -34,33 +36,37 @@ def _evolution(
     times: Sequence[float] | Array,
     fixed: Any,
     boundary: Boundary | None,
+    accuracy: float | None,
+    max_step: float | None,
     tol: float,
     linear_solver: str,
     progress: bool | None,
     judge: Judge | None = None,
-) -> Iterator[GFEFunction]:
+) -> Evolution:
     """Check the arguments now, and return the generator that does the work."""
     check_limits(tol, 1)
     moments = read_sequence(times, "times")
     initial = without_placeholders(state_of(u0), residual, fixed)
+    if accuracy is not None and not (isinstance(accuracy, Real) and 0 < float(accuracy) < 1):
+        raise ValueError(f"accuracy must lie between 0 and 1, such as 1e-4, not {accuracy!r}.")
+    if max_step is not None and not (isinstance(max_step, Real) and float(max_step) > 0):
+        raise ValueError(f"max_step must be a positive time, not {max_step!r}.")
     unknowns = unknowns_of(initial, fixed, boundary)
     if (np.diff(moments) <= 0).any():
         raise ValueError("times must increase.")
-    step = partial(MidpointProblem, residual, unknowns)
-    stepper = Stepper(step, LinearSolver(unknowns, linear_solver), tol, judge)
+    if max_step is not None and max_step < 1e3 * np.spacing(np.abs(moments).max()):
+        raise ValueError(f"max_step={max_step} is lost in the rounding of the times.")
+    equation, linear = FormEquation(residual, unknowns), LinearSolver(unknowns, linear_solver)
     report_unreached(residual, unknowns)
-    first, space = unknowns.impose(initial, moments[0]), u0.space
+    first = unknowns.impose(initial, moments[0])
     first.check()
-
-    def states(u: State) -> Iterator[GFEFunction]:
-        yield GFEFunction(space, u)
-        with presenting(space), progress_bar("evolve", progress, len(moments) - 1) as bar:
-            for start, end in zip(moments, moments[1:], strict=False):
-                u = stepper.advance(u, start, end)
-                bar.update()
-                yield GFEFunction(space, u)
-
-    return states(first)
+    start, end, sweep = (float(moments[0]), first), float(moments[-1]), linear_solver == "auto"
+    scheme: Scheme = (
+        Midpoint(equation, linear, start, tol, max_step, judge)
+        if accuracy is None
+        else BackwardDifferences(equation, linear, sweep, start, end, accuracy, max_step)
+    )
+    return Evolution(equation, scheme, u0.space, moments, progress)
 
 
 def evolve(
@@ -70,14 +76,17 @@ def evolve(
     fixed: Any = None,
     *,
     boundary: Boundary | None = None,
+    accuracy: float | None = None,
+    max_step: float | None = None,
     tol: float = 1e-10,
     linear_solver: str = "auto",
     progress: bool | None = None,
-) -> Iterator[GFEFunction]:
+) -> Evolution:
     """Solve ``residual = 0`` in time, and yield the state at each of `times`, the first included.
 
-    Each interval is one step of the implicit midpoint rule, which is of second order. A step that
-    fails is subdivided.
+    With `accuracy`, steps of backward differences are chosen by an error estimate, and `times` only
+    say when to yield. Without it, each interval is one step of the implicit midpoint rule, which is
+    of second order. A step that fails is subdivided, and one that plainly errs gives a warning.
 
     Parameters
     ----------
@@ -89,13 +98,23 @@ def evolve(
     boundary : function of ``(x, t)``, optional
         The values ``(k, *shape)`` of the fixed nodes at their positions ``(d, k)``. By default
         they keep those of `u0`.
+    accuracy : float, optional
+        The error that one step may add at a node, in the units of `tol`: radians on a unit sphere,
+        and on a flat factor a part of the spread of its values.
+    max_step : float, optional
+        The longest step. Keep it below the length of a pulse, which a step could pass unawares.
     fixed, tol, linear_solver, progress
-        As for `solve`.
+        As for `solve`. With `accuracy`, that takes the place of `tol`.
+
+    Returns
+    -------
+    Evolution
+        A generator, with the last state `u` and its time `t`.
 
     Raises
     ------
     ConvergenceError
-        With the last state that was reached.
+        With the last state `u` that was reached, and its time `t`.
 
     Examples
     --------
@@ -107,7 +126,8 @@ def evolve(
     [0.0, 1.0, 4.0]
     """
     require_residual(residual, "evolve")
-    return _evolution(residual, u0, times, fixed, boundary, tol, linear_solver, progress)
+    options = boundary, accuracy, max_step, tol, linear_solver, progress
+    return _evolution(residual, u0, times, fixed, *options)
 
 
 _FRICTION = Residual(lambda u, v, w: w.inner(u.dot, v.value))
@@ -120,13 +140,15 @@ def gradient_flow(
     fixed: Any = None,
     *,
     boundary: Boundary | None = None,
+    accuracy: float | None = None,
+    max_step: float | None = None,
     tol: float = 1e-10,
     linear_solver: str = "auto",
     progress: bool | None = None,
-) -> Iterator[GFEFunction]:
+) -> Evolution:
     """Follow the L² gradient flow ∫ ⟨u.dot, v⟩ + dE(u)[v] = 0, with the parameters of `evolve`.
 
-    Unless `boundary` is given, a step that raises the energy is subdivided.
+    Unless `accuracy` or `boundary` is given, a step that raises the energy is subdivided.
 
     Examples
     --------
@@ -149,5 +171,5 @@ def gradient_flow(
             raise ConvergenceError("The energy rises.")
 
     residual = _FRICTION + energy.variation()
-    options = boundary, tol, linear_solver, progress, None if boundary else judge
-    return _evolution(residual, u0, times, fixed, *options)
+    options = boundary, accuracy, max_step, tol, linear_solver, progress
+    return _evolution(residual, u0, times, fixed, *options, None if boundary else judge)

@@ -19,6 +19,11 @@ from gfe_geom.spaces.locate import INSIDE
 Log = Callable[[int, Tangents, Array], Array]
 
 
+def _any_in_row(mask: Array) -> Array:
+    """NumPy reduces short rows slowly."""
+    return mask.T.copy().any(axis=0)
+
+
 def plain_log(index: int, at: Tangents, targets: Array) -> Array:
     return at.log(targets)
 
@@ -116,7 +121,7 @@ class State:
                 moved = tangents.exp(step)
             if not np.isfinite(moved).all():
                 raise PointError(np.nonzero(~np.isfinite(moved))[0][0], "a step is too long")
-            still = ~step.any(axis=1)
+            still = ~_any_in_row(step != 0)
             moved[still] = tangents.points[still]
             points.append(moved)
         return State(self.space, points)
@@ -126,7 +131,7 @@ class State:
         steps = []
         for index, (tangents, targets) in enumerate(zip(self.tangents, other.points, strict=True)):
             steps.append(log(index, tangents, targets))
-            steps[-1][(targets == tangents.points).all(axis=1)] = 0
+            steps[-1][~_any_in_row(targets != tangents.points)] = 0
         return np.hstack(steps)
 
     def vectors(self, steps: Array) -> Array:

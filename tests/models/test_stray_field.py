@@ -255,6 +255,11 @@ def test_standard_problem_2():
     np.testing.assert_allclose(stray.problem_2(16), stray.REMANENCE, atol=3e-3)
 
 
+def test_standard_problem_4():
+    crossing, distance = stray.reversal(stray.problem_4(*stray.problem_4_start(), 150))
+    assert crossing == pytest.approx(stray.REVERSAL_TIME, abs=1.5) and distance < 0.02
+
+
 def test_standard_problem_3():
     for name, parts in stray.problem_3(10).items():
         np.testing.assert_allclose(parts, stray.CUBE_ENERGIES[name], atol=0.01)

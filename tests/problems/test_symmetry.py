@@ -16,7 +16,8 @@ from scipy.spatial.transform import Rotation
 
 import gfe_geom as gfe
 from gfe_geom.functions.classes import inner
-from gfe_geom.problems.discrete import FormProblem, MidpointProblem
+from gfe_geom.problems.discrete import FormProblem
+from gfe_geom.problems.equation import FormEquation
 from gfe_geom.problems.symmetry import unknowns_of
 
 X, Y, Z = np.eye(3)
@@ -139,7 +140,7 @@ def test_flow_on_a_small_circle_is_of_second_order(rule):
     *_, other = gfe.evolve(idle + pull.variation(), start, np.linspace(0, 1, 9), fixed)
     np.testing.assert_allclose(other.values, u.values, atol=1e-9)
     unknowns = unknowns_of(inner(start), fixed)
-    assert_jacobian(MidpointProblem(idle, unknowns, inner(start), 0, 1), inner(u), 0, 1e-3)
+    assert_jacobian(FormEquation(idle, unknowns).stage(inner(start), 0.5, 0.5), inner(u), 0, 1e-3)
 
 
 def test_orientations_turn_about_the_normal():

@@ -1,0 +1,89 @@
+"""The output of a run in time."""
+
+from collections.abc import Generator
+from typing import Any
+
+from gfe_geom.exceptions import ConvergenceError
+from gfe_geom.functions.classes import GFEFunction, GFESpace
+from gfe_geom.problems.equation import FormEquation
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.threads import serial_blas
+from gfe_geom.solvers.equation import Scheme
+from gfe_geom.solvers.progress import progress_bar
+
+_BAR = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
+
+
+class Evolution(Generator[GFEFunction, None, None]):
+    """The generator that `evolve` and `gradient_flow` return.
+
+    Whatever stops it, a failure or a ``KeyboardInterrupt``, is given the attributes `u` and `t`
+    too. After an interruption, iterating again goes on with the states that are still due.
+    """
+
+    u: GFEFunction
+    """The last state that was yielded or, after an exception, reached."""
+    t: float
+    """Its time."""
+
+    def __init__(
+        self,
+        equation: FormEquation,
+        scheme: Scheme,
+        space: GFESpace,
+        times: Array,
+        progress: bool | None,
+    ) -> None:
+        self._equation, self._scheme, self._space = equation, scheme, space
+        self._times, self._progress, self._count = times.tolist(), progress, 0
+        self.u, self.t = GFEFunction(space, scheme.point), self._times[0]
+        self._bar: Any = None
+
+    def _state(self, goal: float) -> GFEFunction:
+        scheme, first, last = self._scheme, self._times[0], self._times[-1]
+        if self._bar is None:
+            self._bar = progress_bar("evolve", self._progress, 1)
+            self._bar.bar_format = _BAR
+        self._equation.forget()
+        while scheme.time < goal:
+            with serial_blas():
+                scheme.advance(goal)
+            if not self._bar.disable:
+                self._bar.set_postfix_str(f"t = {scheme.time:.4g} of {last:.4g}", refresh=False)
+                self._bar.update((scheme.time - first) / (last - first) - self._bar.n)
+        return GFEFunction(self._space, scheme.at(goal))
+
+    def _close_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def send(self, value: None) -> GFEFunction:
+        return next(self)
+
+    def __next__(self) -> GFEFunction:
+        if self._count == len(self._times):
+            raise StopIteration
+        goal, scheme = self._times[self._count], self._scheme
+        try:
+            self.u, self.t = self._state(goal) if self._count else self.u, goal
+        except BaseException as error:
+            self._close_bar()
+            if self.t < scheme.time < goal:
+                self.u, self.t = GFEFunction(self._space, scheme.point), float(scheme.time)
+            if isinstance(error, ConvergenceError) or not {"u", "t"} & set(dir(error)):
+                vars(error).update(u=self.u, t=self.t)
+                error.add_note(f"The run reached t = {self.t:.9g}: see this exception's u and t.")
+            raise
+        self._count += 1
+        if self._count == len(self._times):
+            self._close_bar()
+        return self.u
+
+    def throw(self, kind: Any, value: Any = None, traceback: Any = None, /) -> GFEFunction:
+        self._count = len(self._times)
+        self._close_bar()
+        return super().throw(kind, value, traceback)
+
+    def __repr__(self) -> str:
+        return f"<Evolution at t = {self.t:.6g} of {self._times[-1]:.6g}>"

@@ -1,0 +1,116 @@
+"""The equation of an implicit step, solved with as little work as the problem allows."""
+
+import numpy as np
+
+from gfe_geom.exceptions import REJECTED
+from gfe_geom.linear.solver import LinearSolver
+from gfe_geom.runtime.aliases import Array
+from gfe_geom.solvers.equation import Equation, Motion
+from gfe_geom.solvers.linearisation import BreakdownError
+from gfe_geom.solvers.pencil import Pencil
+from gfe_geom.solvers.yardstick import Yardstick
+
+_MOST_ITERATIONS = 5
+_ENOUGH = 0.5  # of the accuracy
+_AGEING, _BEST, _POOR = 1.07, 0.02, 0.15  # for the rate of convergence
+_RANGE = 100  # of the frequencies that one pencil serves
+
+
+class SimplifiedNewton:
+    """Finds z with F(t, exp z, v + c z) = 0, by Newton's method with a kept matrix.
+
+    While the iteration is known to contract fast, one residual is enough, and the step is linearly
+    implicit. That knowledge fades, so every few steps a second iteration renews it. The matrix is
+    renewed when contraction is poor. Nonlocal terms stay out of it until they prove stiff.
+    """
+
+    def __init__(
+        self, equation: Equation, linear: LinearSolver, yardstick: Yardstick, sweep: bool
+    ) -> None:
+        self.equation, self.unknowns = equation, equation.unknowns
+        self.linear, self.yardstick, self.sweep = linear, yardstick, sweep
+        self.pencil: Pencil | None = None
+        self.rate, self.fresh_rate = 1.0, 0.0
+        self.whole_below = 0.0  # the frequency below which nonlocal terms are stiff
+        self.hierarchy = 0.0  # the frequency for which multigrid was built
+
+    def _tune(self, pencil: Pencil, frequency: float) -> None:
+        if not abs(pencil.frequency / frequency - 1) < 1e-3:
+            pencil.tune(frequency)
+            roots = np.array([self.unknowns.max(column) for column in pencil.stiffness.T]) ** 0.5
+            for block in self.unknowns.blocks:
+                roots[block] = roots[block].max()
+            self.yardstick.roots = roots / roots.max()
+            self.yardstick.watched = ~pencil.multipliers if pencil.multipliers.any() else 1.0
+
+    def _iterate(self, pencil: Pencil, guess: Motion, frequency: float, share: float) -> Array:
+        unknowns, yardstick, (time, centre, velocity) = self.unknowns, self.yardstick, guess
+        self._tune(pencil, frequency)
+        at, steps, before, self.measured = guess, np.zeros(velocity.shape), 0.0, False
+        for _ in range(_MOST_ITERATIONS):
+            residual = self.equation.residual(at)
+            if at.point is not pencil.point:
+                residual = unknowns.carry(at.point, residual, pencil.point)
+            change = pencil.solve(residual, frequency < self.whole_below)
+            if centre is not pencil.point:
+                change = unknowns.carry(pencil.point, change, centre) * unknowns.free
+            steps = steps - change
+            if not before:
+                yardstick.prepare(centre, velocity / frequency + steps, share)
+            size = yardstick.excess(change)
+            if before:
+                self.rate, self.measured = max(size / before, _BEST), True
+            else:
+                self.rate = min(_AGEING * self.rate, 1.0)
+            if size * self.rate <= _ENOUGH * (1 - self.rate) and (before or self.rate < 0.5):
+                return steps
+            if before and size < 1e-3 and (size < 1e-9 or pencil.point is centre):
+                self.rate = min(self.rate, _POOR)  # it stalls at the level of rounding
+                return steps
+            if (before and self.rate > 0.7) or not size < np.inf or yardstick.turn(steps) > 1:
+                break
+            before, point = size + 1e-300, unknowns.move(centre, steps)
+            at = Motion(time, point, unknowns.carry(centre, velocity + frequency * steps, point))
+        self.rate = 1.0
+        raise BreakdownError("the equation of the step is not solved")
+
+    def _renewed(self, guess: Motion, frequency: float) -> Pencil:
+        self.pencil = None
+        if not self.hierarchy / 4 < frequency < 4 * self.hierarchy:
+            self.linear.forget()
+            self.hierarchy = frequency
+        self.pencil = Pencil(self.equation, self.linear, guess, frequency, self.sweep)
+        return self.pencil
+
+    def _serves(self, pencil: Pencil, frequency: float) -> bool:
+        if not (self.linear.direct or pencil.is_swept):
+            return self.hierarchy / 4 < frequency < 4 * self.hierarchy
+        return pencil.first / _RANGE < frequency < _RANGE * pencil.first
+
+    def __call__(self, guess: Motion, frequency: float, share: float) -> Array:
+        """z. Raises a `BreakdownError`, or one of `REJECTED`. `share` is for the `Yardstick`."""
+        if not self.unknowns.count:
+            self.yardstick.prepare(guess.point, guess.velocity / frequency, share)
+            return np.zeros(guess.velocity.shape)
+        if (pencil := self.pencil) and pencil.frequency and self._serves(pencil, frequency):
+            try:
+                steps = self._iterate(pencil, guess, frequency, share)
+                if self.measured and self.rate > max(_POOR, 1.5 * self.fresh_rate):
+                    self.pencil, self.rate = None, self.fresh_rate
+                return steps
+            except (BreakdownError, *REJECTED):
+                self.rate = 1.0
+        pencil = self._renewed(guess, frequency)
+        self.rate = 1.0
+        partial = bool(pencil.jacobian.applied) and frequency >= self.whole_below
+        try:
+            steps = self._iterate(pencil, guess, frequency, share)
+        except BreakdownError:
+            if not (partial and pencil.frequency):
+                raise
+            self.whole_below = 2 * frequency
+            steps = self._iterate(pencil, guess, frequency, share)
+        if partial and self.rate > 0.4:
+            self.whole_below = 2 * frequency
+        self.fresh_rate = min(self.rate, 0.3)
+        return steps
