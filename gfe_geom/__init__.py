@@ -15,6 +15,7 @@ from gfe_geom.forms.expressions import evaluate, integrate
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual, mass_matrix
 from gfe_geom.forms.nonlocal_forms import NonlocalEnergy, NonlocalResidual
+from gfe_geom.forms.piecewise import ByCell
 from gfe_geom.functions.classes import GFEFunction, GFESpace, TestFunction, TestSpace
 from gfe_geom.functions.defects import Defects, defects
 from gfe_geom.functions.error_norms import Errors, errors
@@ -43,6 +44,7 @@ from gfe_geom.spaces.elements import cell_basis
 
 __all__ = [
     "Adapted",
+    "ByCell",
     "Context",
     "ConvergenceError",
     "Defects",

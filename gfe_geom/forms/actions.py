@@ -191,8 +191,9 @@ def nonlocal_terms(terms: Sequence[Term]) -> list[NonlocalTerm]:
     for term in terms:
         if not isinstance(term, NonlocalTerm):
             continue
-        for index, earlier in enumerate(found):
-            if earlier.weight == term.weight and (both := earlier.joined(term)):
+        alike_first = sorted(enumerate(found), key=lambda pair: pair[1].weight != term.weight)
+        for index, earlier in alike_first:
+            if both := earlier.joined(term):
                 found[index] = both
                 break
         else:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
@@ -10,12 +10,14 @@ import numpy as np
 from skfem import DiscreteField
 
 from gfe_geom.forms.fields import Context, Field, Leaf, as_leaves
+from gfe_geom.forms.piecewise import ByCell, ByName, is_timed, of_cells
 from gfe_geom.functions.classes import GFEFunction, inner
 from gfe_geom.interpolation.base import Need, to_lanes
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.batches import Batch
 from gfe_geom.spaces.discretisation import Factor
+from gfe_geom.spaces.grid import Grid
 from gfe_geom.spaces.lumping import fitted
 from gfe_geom.spaces.state import State
 
@@ -26,7 +28,14 @@ def accept(name: str, value: Any) -> Any:
         raise ValueError(f"w.{name} is taken. Give the coefficient another name.")
     if isinstance(value, GFEFunction):
         return inner(value)
-    if callable(value) or isinstance(value, DiscreteField) or _is_field_list(value):
+    if isinstance(value, Mapping):
+        pieces = {key: accept(name, piece) for key, piece in value.items()}
+        if not pieces or not all(callable(p) or is_constant(p) for p in pieces.values()):
+            raise TypeError(
+                f"The coefficient {name!r} must map subdomains to numbers, arrays or functions."
+            )
+        return ByName(pieces)
+    if callable(value) or isinstance(value, DiscreteField | ByCell) or _is_field_list(value):
         return value
     array = np.array(value)
     if array.dtype.kind not in "biufc":
@@ -48,8 +57,28 @@ def _is_field_list(value: Any) -> bool:
     return isinstance(value, list | tuple) and {type(part) for part in value} == {DiscreteField}
 
 
+def look_up(
+    name: str,
+    given: Mapping[str, Any],
+    grid: Grid,
+    batch: Batch,
+    kept: dict[str, Any] | None = None,
+) -> Any:
+    """What ``w.name`` is on `batch`, for a term with the coefficients `given`."""
+    value = given[name]
+    if is_constant(value):
+        return evaluate(name, value, batch)
+    if isinstance(value, ByCell):
+        return of_cells(name, value, grid, batch)
+    timed = is_timed(value)
+    time = given["t"] if timed and "t" in given else 0.0
+    if isinstance(value, ByName):
+        return value.at(name, grid, batch, time)
+    return evaluate(name, (lambda x: value(x, time)) if timed else value, batch, kept)
+
+
 def evaluate(name: str, value: Any, batch: Batch, kept: dict[str, Any] | None = None) -> Any:
-    """What ``w.name`` is on `batch`. A GFE function leaves its values in `kept`, for next time."""
+    """The same, with no time or mesh. A GFE function leaves its values in `kept`."""
     if isinstance(value, State):
         return _of_function(name, value, batch, {} if kept is None else kept)
     if isinstance(value, DiscreteField):

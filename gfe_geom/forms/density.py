@@ -18,6 +18,7 @@ class _Points:
 
     def __init__(self, batch: Batch) -> None:
         self.batch, self.shape, self.used = batch, batch.shape, False
+        self.directions = batch.directions  # the same for all batches
 
     def __getattr__(self, name: str) -> Any:
         self.used = True
@@ -52,9 +53,9 @@ class Density:
 
     def _look_up(self, name: str) -> Any:
         if name not in self._coefficients:
-            given = self.term.coefficients[name]
             kept = self.term.kept.setdefault(self.batch, {})
-            self._coefficients[name] = coefficients.evaluate(name, given, self.batch, kept)
+            given, grid = self.term.coefficients, self.local.space.grid
+            self._coefficients[name] = coefficients.look_up(name, given, grid, self.batch, kept)
         return self._coefficients[name]
 
     def __call__(self, inputs: list[Traced], tests: list[Traced] | None = None) -> Traced:

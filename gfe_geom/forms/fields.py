@@ -260,7 +260,7 @@ class Context:
 
     def __getattr__(self, name: str) -> Any:
         if name in ("normal", "tangent") and name not in self._names:
-            if name not in self._batch.part.directions:
+            if name not in self._batch.directions:
                 raise AttributeError(
                     f"w has no coefficient {name!r}, and the mesh gives it none. w.normal exists "
                     "on a surface in space and on a curve in the plane, w.tangent on any curve, "

@@ -26,6 +26,7 @@ class Form:
 
     _arguments: tuple[str, ...]
     _terms: tuple[Term, ...]
+    _absorbs = False  # whether a sum has this form's class, on whichever side it stands
     __array_ufunc__ = None  # so that a numpy number times a form is a form
 
     def __init__(self, f: Callable[..., Traced], /, on: Any = None, **coefficients: Any) -> None:
@@ -109,7 +110,8 @@ class Form:
             return NotImplemented
         if isinstance(other, Energy) != isinstance(self, Energy):
             raise TypeError("An Energy and a Residual do not add. Use energy.variation().")
-        return self._with(self._terms + terms_of(other))
+        leader = other if other._absorbs and not self._absorbs else self
+        return leader._with(self._terms + terms_of(other))
 
     def __radd__(self, other: int) -> Self:
         return self if isinstance(other, int) and other == 0 else NotImplemented
@@ -156,7 +158,8 @@ class Energy(Form):
         coordinates of a point, points ``(d, k)`` or the name of a node set, the form is the sum of
         `f` at those points.
     **coefficients
-        Attributes of `w`: numbers, arrays, functions of x, scikit-fem fields or GFE functions.
+        Attributes of `w`: numbers, arrays, functions of x or of ``(x, t)``, scikit-fem fields, GFE
+        functions, a `ByCell`, or a dict by subdomain, in which ``"default"`` covers the rest.
 
     Examples
     --------

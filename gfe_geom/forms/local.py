@@ -76,6 +76,9 @@ class Term:
         Whether `evolve` lumps it on the nonconforming rule of order 1, which loses no order.
     verified
         The spaces on which the function has been tried, and whether under autograd too.
+    survey
+        A function of the term and a solver's unknowns, which is called before it starts and may
+        warn. It may return two masks of the nodes: those of cells with matter, and of void cells.
     """
 
     function: Callable[..., Traced]
@@ -89,6 +92,9 @@ class Term:
     nodal: bool = field(default=False, kw_only=True)
     kept: WeakKeyDictionary[Batch, Any] = field(default_factory=WeakKeyDictionary, kw_only=True)
     may_lump: bool = False
+    survey: Callable[[Any, Any], tuple[Array, Array] | None] | None = field(
+        default=None, kw_only=True
+    )
 
     @property
     def region(self) -> tuple[Region, bool]:

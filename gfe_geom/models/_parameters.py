@@ -1,17 +1,19 @@
 """Checks of a model's parameters."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gfe_geom.forms.fields import Context
+from gfe_geom.forms.piecewise import ByCell, is_timed, takes
 from gfe_geom.functions.classes import GFEFunction
 from gfe_geom.runtime.aliases import Array
 
 Parameter = ArrayLike | Callable[..., Any]
+Varying = Parameter | Mapping[Any, Parameter] | ByCell
 Range = Literal[
     "finite",
     "positive",
@@ -96,3 +98,37 @@ def in_time(name: str, value: Parameter) -> Callable[[Context], Array]:
     except TypeError:
         raise TypeError(f"{name} must be a vector or a function of (x, t).") from None
     return lambda w: checked(w.x, w.t)
+
+
+def varying(
+    name: str,
+    value: Varying,
+    must_be: Range = "finite",
+    shape: tuple[int, ...] = (),
+    *,
+    timed: bool = False,
+) -> Any:
+    """A `parameter` that may also be given by subdomain, by cell, or as a function of ``(x, t)``.
+
+    With `timed`, every function must take the time. A "nonzero" vector is scaled to length one.
+    """
+    finish: Callable[[Array], Array] = unit if shape and must_be == "nonzero" else np.asarray
+    if isinstance(value, Mapping):
+        return {
+            key: varying(f"{name} in {key!r}", piece, must_be, shape, timed=timed)
+            for key, piece in value.items()
+        }
+    if callable(value):
+        checked = parameter(name, value, must_be, shape)
+        if timed and not takes(value, 2):
+            raise TypeError(f"{name} must be a constant or a function of (x, t).")
+        if timed or is_timed(value):
+            return lambda x, t: finish(checked(x, t))
+        return lambda x: finish(checked(x))
+    given: Any = value.values if isinstance(value, ByCell) else value
+    is_list = isinstance(given, list | tuple) or np.ndim(given) > 0
+    if cells := max(
+        (np.shape(part) for part in (given if shape and is_list else [given])), default=()
+    ):
+        return ByCell(finish(_checked(name, given, must_be, shape, np.empty((0, cells[-1])))))
+    return finish(_checked(name, given, must_be, shape))

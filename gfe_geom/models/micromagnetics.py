@@ -1,105 +1,82 @@
 """Ferromagnets: the micromagnetic energy and the Landau–Lifshitz–Gilbert equation."""
 
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
-from weakref import WeakKeyDictionary
+from typing import Any, Self
 
-import autograd.numpy as anp
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.constants import mu_0, physical_constants
 
-from gfe_geom.forms.coefficients import evaluate
-from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual, form_of, terms_of
-from gfe_geom.functions.classes import GFEFunction, state_of
-from gfe_geom.interpolation.base import Need
-from gfe_geom.models._parameters import Parameter, Range, direction, in_time, parameter
-from gfe_geom.models._vectors import cross, dimension, dot, is_unit_vector, require_dimension
+from gfe_geom.forms.local import Term
+from gfe_geom.functions.classes import GFEFunction
+from gfe_geom.models._parameters import Range, Varying, parameter, varying
+from gfe_geom.models.magnets import densities, fields, materials, resonance, tables, torques
 from gfe_geom.models.stray.term import stray_energy
-from gfe_geom.runtime.aliases import Array, Traced
+from gfe_geom.runtime.aliases import Array
 
 _ELECTRON = mu_0 * physical_constants["electron gyromag. ratio"][0]
 
 
-def _require_sphere(m: Field) -> None:
-    if not is_unit_vector(m):
-        raise ValueError("Micromagnetics needs unit vectors. Use a space into Hypersphere(2).")
+def _length(name: str, value: Any) -> float:
+    if callable(value) or isinstance(value, dict):
+        raise TypeError(f"{name} must be one number. Mesh a film that varies in it as a body.")
+    return float(parameter(name, value, "positive"))
 
 
-def _interfacial(m: Field, w: Context) -> Traced:
-    """m_z ∇·m − m·∇m_z, in which the derivatives along z cancel."""
-    return sum(m[2] * m.grad[j, j] - m[j] * m.grad[2, j] for j in range(min(dimension(m), 2)))
+def _material(name: str, value: Varying) -> Any:
+    """A constant must be positive. What varies may be zero in places."""
+    least: Range = "positive" if np.isscalar(value) else "at least zero"
+    return varying(name, value, least)
 
 
-def _bulk(m: Field, w: Context) -> Traced:
-    """m·∇×m."""
-    return sum(
-        m[j - 1] * m.grad[j - 2, j] - m[j - 2] * m.grad[j - 1, j] for j in range(dimension(m))
-    )
+def _direction(name: str, value: Varying) -> Any:
+    return varying(name, value, "nonzero", (3,))
 
 
-def _require_film(m: Field, w: Context) -> None:
-    if dimension(m) == 1 or not (dimension(m) == 2 or hasattr(w, "normal")):
-        raise ValueError("thickness= makes a film of a mesh of two dimensions. Leave it out here.")
+def _drive(name: str, value: Varying) -> Any:
+    return varying(name, value, shape=(3,), timed=True)
 
 
-# Each term of the density is a coefficient, times a function of m and w.
-_TERMS: dict[str, Callable[[Field, Context], Traced]] = {
-    "exchange": lambda m, w: anp.sum(m.grad**2, axis=(0, 1)),
-    "anisotropy": lambda m, w: 1 - dot(m.value, w.easy_axis) ** 2,
-    "interfacial_dmi": _interfacial,
-    "bulk_dmi": _bulk,
-}
-
-
-def _weighted(name: str, m: Field, w: Context) -> Traced:
-    _require_sphere(m)
-    return w[name] * _TERMS[name](m, w)
-
-
-def _gyration(m: Field, v: Field, w: Context, rate: Traced, friction: Traced) -> Traced:
-    """(μ₀ Mₛ / γ) (friction · rate + m × rate)·v: the equation for ṁ, crossed with m."""
-    _require_sphere(m)
-    scale = mu_0 * w.saturation_magnetization / w.gyromagnetic_ratio
-    return scale * dot(friction * rate + cross(m.value, rate), v.value)
-
-
-def _gilbert(m: Field, v: Field, w: Context) -> Traced:
-    return _gyration(m, v, w, m.dot, w.damping)
-
-
-def _topological_charge(m: Field, w: Context) -> Traced:
-    _require_sphere(m)
-    require_dimension("The topological charge", 2, dimension(m))
-    area = dot(m.value, cross(m.grad[:, 0], m.grad[:, 1])) / (4 * np.pi)
-    return area if m.conforming else area / (dot(m.value, m.value) + 1e-30) ** 1.5  # of m / |m|
+def _layer(thickness: Varying | None) -> Any:
+    return None if thickness is None else varying("layer_thickness", thickness, "positive")
 
 
 class Micromagnetics(Energy):
     """The energy of a magnetisation of direction m in ``Hypersphere(2)``, in SI units::
 
-        ∫ A ‖∇m‖² + K (1 − (m·e)²) − μ₀ Mₛ H·m + Dᵢ (m_z ∇·m − m·∇m_z) + D_b m·∇×m
+        ∫ A ‖∇m‖² + K (1 − (m·e)²) + K_c (m₁²m₂² + m₂²m₃² + m₃²m₁²) − μ₀ Mₛ H·m
+          + Dᵢ ((n·m) ∇·m − n·(m·∇)m) + D_b m·∇×m
 
     With `stray_field` it gains −(μ₀/2) ∫ Mₛ m·H_d, for the field H_d of the magnet itself.
 
     On a mesh of one or two dimensions, m is constant along the other axes, and the energy is per
-    unit area or thickness, unless `thickness` is given. Each parameter is a constant, or a function
-    of x with its components first. Vectors have three components.
+    unit area or thickness, unless `thickness` is given. Each parameter is a constant, a function of
+    x or of ``(x, t)``, an array with a last axis of cells, or a dict by subdomain, in which
+    ``"default"`` covers the rest. Vectors have three components, which come first. Outside
+    `evolve`, t is 0, or what ``bind(t=...)`` sets.
+
+    A sum of a magnet and other energies is a magnet again, with all of the methods below.
 
     Parameters
     ----------
     exchange : A, in J/m
     saturation_magnetization : Mₛ, in A/m
-        A function of x may be zero in places. The stray field takes its mean in each cell.
+        Where it is zero there is no magnet: all terms vanish, and solvers leave m as it is. The
+        stray field takes its mean in each cell.
     anisotropy : K, in J/m³
         If it is negative, the plane normal to `easy_axis` is easy.
     easy_axis : vector
         The direction of e.
-    applied_field : vector or function of ``(x, t)``
-        H, in A/m. Outside `evolve`, t is 0, or what ``bind(t=...)`` sets.
+    cubic_anisotropy : K_c, in J/m³
+    cubic_axes : two perpendicular vectors
+        m₁ and m₂ are the components along them.
+    applied_field : vector
+        H, in A/m. A function must take ``(x, t)``.
     interfacial_dmi, bulk_dmi : Dᵢ and D_b, in J/m²
+    interface_normal : vector, optional
+        n. By default it is ``w.normal`` on a surface in space, and else z.
     gyromagnetic_ratio : γ, in m/(A s)
         It includes μ₀. The default is that of the free electron, 2.2128e5.
     stray_field : bool
@@ -107,8 +84,15 @@ class Micromagnetics(Energy):
         subdomains, each feels the field of the others.
     thickness : number, in m, optional
         It makes a film of a mesh of two dimensions, whose energies are in J.
+    length_unit : number, in m
+        The unit of the mesh's coordinates, and so of x. All else stays in SI, `thickness` too.
     on : str, optional
         A named subdomain.
+
+    Warns
+    -----
+    UserWarning
+        In a solver, if nodes are more than about five exchange lengths apart.
 
     Examples
     --------
@@ -122,97 +106,176 @@ class Micromagnetics(Energy):
     0.001
     """
 
+    _absorbs = True
+
     def __init__(
         self,
         *,
-        exchange: Parameter,
-        saturation_magnetization: Parameter,
-        anisotropy: Parameter = 0.0,
-        easy_axis: Parameter = (0, 0, 1),
-        applied_field: Parameter = (0, 0, 0),
-        interfacial_dmi: Parameter = 0.0,
-        bulk_dmi: Parameter = 0.0,
-        gyromagnetic_ratio: Parameter = _ELECTRON,
+        exchange: Varying,
+        saturation_magnetization: Varying,
+        anisotropy: Varying = 0.0,
+        easy_axis: Varying = (0, 0, 1),
+        cubic_anisotropy: Varying = 0.0,
+        cubic_axes: Sequence[Varying] = ((1, 0, 0), (0, 1, 0)),
+        applied_field: Varying = (0, 0, 0),
+        interfacial_dmi: Varying = 0.0,
+        bulk_dmi: Varying = 0.0,
+        interface_normal: Varying | None = None,
+        gyromagnetic_ratio: Varying = _ELECTRON,
         stray_field: bool = False,
         thickness: float | None = None,
+        length_unit: float = 1.0,
         on: str | None = None,
     ) -> None:
-        field = in_time("applied_field", applied_field)
-        self._region = on
         if not isinstance(stray_field, bool | np.bool_):
             raise TypeError(f"stray_field must be True or False, not {stray_field!r}.")
-        if callable(thickness):
-            raise TypeError(
-                "thickness must be one number. Mesh a film that varies in it as a body."
-            )
-        if thickness is not None:
-            thickness = float(parameter("thickness", thickness, "positive"))
-        self._depth = thickness or 1.0
-        least: Range = "at least zero" if callable(saturation_magnetization) else "positive"
-        saturation = parameter("saturation_magnetization", saturation_magnetization, least)
-        self._spin = {
-            "saturation_magnetization": saturation,
-            "gyromagnetic_ratio": parameter("gyromagnetic_ratio", gyromagnetic_ratio, "positive"),
+        if not isinstance(cubic_axes, list | tuple | np.ndarray) or len(cubic_axes) != 2:
+            raise ValueError("cubic_axes must be two vectors. The third is their cross product.")
+        thickness = None if thickness is None else _length("thickness", thickness)
+        unit = _length("length_unit", length_unit)
+        given = {
+            "exchange": _material("exchange", exchange),
+            materials.SATURATION: _material(materials.SATURATION, saturation_magnetization),
+            "anisotropy": varying("anisotropy", anisotropy),
+            "easy_axis": _direction("easy_axis", easy_axis),
+            "cubic_anisotropy": varying("cubic_anisotropy", cubic_anisotropy),
+            "cubic_axis_1": _direction("Each of cubic_axes", cubic_axes[0]),
+            "cubic_axis_2": _direction("Each of cubic_axes", cubic_axes[1]),
+            "applied_field": _drive("applied_field", applied_field),
+            "interfacial_dmi": varying("interfacial_dmi", interfacial_dmi),
+            "bulk_dmi": varying("bulk_dmi", bulk_dmi),
+            "gyromagnetic_ratio": varying("gyromagnetic_ratio", gyromagnetic_ratio, "positive"),
         }
-
-        def zeeman(m: Field, w: Context) -> Traced:
-            return -dot(mu_0 * w.saturation_magnetization * field(w), m.value)
-
-        def micromagnetics(m: Field, w: Context) -> Traced:
-            _require_sphere(m)
-            if thickness:
-                _require_film(m, w)
-            present = (w[name] * term(m, w) for name, term in _TERMS.items() if np.any(w[name]))
-            return sum(present, zeeman(m, w))
-
-        super().__init__(
-            micromagnetics,
-            on=on,
-            exchange=parameter("exchange", exchange, "positive"),
-            saturation_magnetization=saturation,
-            anisotropy=parameter("anisotropy", anisotropy),
-            easy_axis=direction("easy_axis", easy_axis),
-            interfacial_dmi=parameter("interfacial_dmi", interfacial_dmi),
-            bulk_dmi=parameter("bulk_dmi", bulk_dmi),
+        if interface_normal is not None:
+            given["interface_normal"] = _direction("interface_normal", interface_normal)
+        super().__init__(densities.Density(densities.QUADRATIC, unit, thickness, True), on, **given)
+        main = replace(
+            self._terms[0], weight=thickness or 1.0, survey=materials.Survey(stray_field)
         )
-        (whole,) = terms_of(self * self._depth)
-        densities = {name: partial(_weighted, name) for name in _TERMS} | {"zeeman": zeeman}
-        self._parts = {
-            name: form_of(Energy, [replace(whole, function=f, verified=WeakKeyDictionary())])
-            for name, f in densities.items()
-        }
-        self._terms = (whole,)
+        self._terms = self._with_cubic([main])
         if stray_field:
-            self._parts["stray"] = stray_energy(saturation, thickness, on)
-            self._terms += terms_of(self._parts["stray"])
+            saturation = main.coefficients[materials.SATURATION]
+            self._terms += terms_of(stray_energy(saturation, thickness, on, unit))
 
-    def energies(self, m: GFEFunction, *, t: float = 0.0) -> dict[str, float]:
+    @staticmethod
+    def _with_cubic(terms: Sequence[Term]) -> tuple[Term, ...]:
+        """Cubic anisotropy is a term of its own, so that the rest can stay a constant matrix."""
+        found = []
+        for term in terms:
+            if getattr(term.function, "names", None) != densities.CUBIC:
+                found.append(term)
+            for own in materials.materials_of([term]):
+                if own.coefficients["cubic_anisotropy"] != 0:
+                    cubic = replace(own.function, names=densities.CUBIC, is_material=False)
+                    found.append(materials.beside(own, cubic, True))
+        return tuple(found)
+
+    def _with(self, terms: Iterable[Term]) -> Any:
+        return form_of(Micromagnetics, terms)
+
+    def _at(self, t: float | None) -> tuple[Term, ...]:
+        return terms_of(self if t is None else self.bind(t=t))
+
+    def bind(self, **coefficients: Any) -> Self:
+        """The same magnet with new values for some parameters, or for the time `t`."""
+        for name, read in (("applied_field", _drive), ("interface_normal", _direction)):
+            if name in coefficients:
+                coefficients[name] = read(name, coefficients[name])
+        bound = super().bind(**coefficients)
+        is_cubic = "cubic_anisotropy" in coefficients
+        return self._with(self._with_cubic(terms_of(bound))) if is_cubic else bound
+
+    def energies(self, m: GFEFunction, *, t: float | None = None) -> dict[str, float]:
         """The terms of the energy at the time `t`, which add up to it.
 
-        They are ``"exchange"``, ``"anisotropy"``, ``"interfacial_dmi"``, ``"bulk_dmi"``,
-        ``"zeeman"`` and ``"stray"``. Those that the model lacks are zero.
+        They are ``"exchange"``, ``"anisotropy"``, ``"cubic_anisotropy"``, ``"interfacial_dmi"``,
+        ``"bulk_dmi"``, ``"zeeman"`` and ``"stray"``. Those that the model lacks are zero. An added
+        energy goes by the name of its function, and a lambda by ``"other"``.
         """
-        found = {name: part.bind(t=t)(m) for name, part in self._parts.items()}
-        return found | {"stray": found.get("stray", 0.0)}
+        return fields.energies(self._at(t), m)
+
+    def effective_field(
+        self, m: GFEFunction, term: str | None = None, *, t: float | None = None
+    ) -> GFEFunction:
+        """H_eff = −(δE/δm) / (μ₀ Mₛ) in A/m, or the part of one `term` of `energies`.
+
+        It is a function into ``Euclidean(3)`` with the nodes of m, and zero where Mₛ is.
+        """
+        return fields.effective_field(self._at(t), m, term)
 
     def mean(self, m: GFEFunction) -> Array:
         """The mean of m over the magnet, ``(3,)``. Where Mₛ varies, it is ∫ Mₛ m / ∫ Mₛ."""
-        state, moment, total = state_of(m), np.zeros(3), 0.0
-        if state.space.target.shape != (3,) or state.space.target.children:
-            raise ValueError("Micromagnetics needs unit vectors. Use a space into Hypersphere(2).")
-        name = "saturation_magnetization"
-        for batch in state.space.quadrature(self._region):
-            weights = batch.dx * evaluate(name, self._terms[0].coefficients[name], batch)
-            values = state.fields(batch, Need.VALUE)[0][:, 0]
-            moment, total = moment + np.einsum("gal,gl->a", values, weights), total + weights.sum()
-        if not total:
-            raise ValueError(f"{name} is zero everywhere, so m has no mean.")
-        return moment / total
+        return materials.mean(self._terms, m)
 
-    def _torque(self, f: Callable[..., Traced], **coefficients: Any) -> Residual:
-        return self._depth * Residual(f, on=self._region, **self._spin, **coefficients)
+    def restricted(self, m: GFEFunction) -> GFEFunction:
+        """m on a mesh of only those cells in which Mₛ is not zero, for pictures and files."""
+        return materials.restricted(self._terms, m)
 
-    def landau_lifshitz_gilbert(self, *, damping: Parameter) -> Residual:
+    def topological_charge(self, m: GFEFunction) -> float:
+        """(1/4π) ∫ m·(∂ₓm × ∂ᵧm), on a mesh of two dimensions.
+
+        It is a whole number if m is constant on the boundary: −1 for a skyrmion whose core
+        points along −z. On a surface in space, x, y and ``w.normal`` are right-handed.
+        """
+        own = materials.materials_of(self._terms)
+        terms = (materials.beside(each, densities.topological_charge, True) for each in own)
+        return form_of(Energy, (replace(each, weight=1.0, lumped=False) for each in terms))(m)
+
+    def table(self, states: Iterable[GFEFunction], times: ArrayLike | None = None) -> tables.Table:
+        """The mean and the energies of each state. The result of `evolve` needs no `times`.
+
+        Returns
+        -------
+        dict of arrays
+            The columns are ``t``, ``mx``, ``my``, ``mz``, the energy ``E``, and ``E_exchange`` and
+            so on. Its method ``to_csv(path)`` writes them, and its attribute ``u`` is the last
+            state. An exception that stops the run has the rows so far as its attribute ``table``.
+        """
+        return tables.against_time(self, states, times)
+
+    def hysteresis(
+        self,
+        m: GFEFunction,
+        field: ArrayLike,
+        *,
+        steps: int = 40,
+        fixed: Any = None,
+        progress: bool | None = None,
+    ) -> tables.Table:
+        """Follow the minimum from m while a uniform field, added to the model's own, is swept.
+
+        Parameters
+        ----------
+        field : vector, or ``(k, 3)``, in A/m
+            From one vector the sweep goes to its opposite and back, in `steps` steps each way.
+            A list of vectors is followed as it is.
+        fixed, progress
+            As for `minimize`.
+
+        Returns
+        -------
+        dict of arrays
+            As from `table`. In the place of ``t`` it has ``Hx``, ``Hy``, ``Hz``, and ``H`` and
+            ``m`` along the first of the strongest fields. Its attribute ``states`` lists all.
+        """
+        return tables.hysteresis(self._terms, m, field, steps, fixed, progress)
+
+    def resonances(
+        self, m: GFEFunction, fixed: Any = None, *, count: int = 6
+    ) -> tuple[Array, list[resonance.Mode]]:
+        """The slowest undamped oscillations round a minimum m of the energy.
+
+        Returns
+        -------
+        frequencies : array, ``(count,)``
+            In Hz, ascending. There are at most as many as free nodes.
+        modes : list of pairs of TestFunction
+            Each moves m along ``mode.real`` cos ωt − ``mode.imag`` sin ωt. The first is the larger,
+            and its longest nodal vector has the length one.
+        """
+        return resonance.resonances(self._terms, m, fixed, count)
+
+    def landau_lifshitz_gilbert(self, *, damping: Varying) -> Residual:
         """The residual, for `evolve`, of the equation with the damping α::
 
             ṁ = −γ m × H_eff + α m × ṁ,     μ₀ Mₛ H_eff = −δE/δm
@@ -221,11 +284,11 @@ class Micromagnetics(Energy):
         field of another energy, and the residuals of several subdomains add. On the nonconforming
         rule of order 1, the terms with ṁ are `lumped`.
         """
-        damping = parameter("damping", damping, "at least zero")
-        gilbert = terms_of(self._torque(_gilbert, damping=damping))
+        damping = varying("damping", damping, "at least zero")
+        gilbert = terms_of(torques.torque(self._terms, torques.gilbert, damping=damping))
         return self.variation() + form_of(Residual, (replace(t, may_lump=True) for t in gilbert))
 
-    def spin_torque(self, velocity: Parameter, *, nonadiabaticity: Parameter = 0.0) -> Residual:
+    def spin_torque(self, velocity: Varying, *, nonadiabaticity: Varying = 0.0) -> Residual:
         """The Zhang–Li torque of a current, which adds −(u·∇)m + β m × (u·∇)m to ṁ.
 
         It has no energy. Add it to `landau_lifshitz_gilbert`, or for a steady state to
@@ -237,18 +300,75 @@ class Micromagnetics(Energy):
             The drift velocity u of the spins, in m/s. Walls move along it.
         nonadiabaticity : β
         """
-        drift = in_time("velocity", velocity)
+        return torques.torque(
+            self._terms,
+            torques.zhang_li,
+            velocity=_drive("velocity", velocity),
+            nonadiabaticity=varying("nonadiabaticity", nonadiabaticity),
+        )
 
-        def zhang_li(m: Field, v: Field, w: Context) -> Traced:
-            change = anp.sum(m.grad * drift(w)[: dimension(m)], axis=1)
-            return _gyration(m, v, w, change, w.nonadiabaticity)
+    def slonczewski_torque(
+        self,
+        current_density: Varying,
+        polarizer: Varying,
+        *,
+        polarization: Varying,
+        asymmetry: Varying = 1.0,
+        field_like: Varying = 0.0,
+        layer_thickness: Varying | None = None,
+    ) -> Residual:
+        """The torque of a current through a fixed layer. Use it like `spin_torque`. Its field is::
 
-        return self._torque(zhang_li, nonadiabaticity=parameter("nonadiabaticity", nonadiabaticity))
+            ħ J / (μ₀ e Mₛ d) (ε m × p + ε′ p),     ε = P Λ² / (Λ² + 1 + (Λ² − 1) m·p)
 
-    def topological_charge(self, m: GFEFunction) -> float:
-        """(1/4π) ∫ m·(∂ₓm × ∂ᵧm), on a mesh of two dimensions.
-
-        It is a whole number if m is constant on the boundary: −1 for a skyrmion whose core
-        points along −z.
+        Parameters
+        ----------
+        current_density : J, in A/m²
+            If it is positive, it turns m towards p. A function must take ``(x, t)``.
+        polarizer : vector
+            The direction p of the fixed layer.
+        polarization, asymmetry, field_like : P, Λ and ε′
+        layer_thickness : d, in m
+            That of the free layer; by default the film's `thickness`.
         """
-        return Energy(_topological_charge, on=self._region)(m)
+        return torques.torque(
+            self._terms,
+            torques.slonczewski,
+            current_density=varying("current_density", current_density, timed=True),
+            polarizer=_direction("polarizer", polarizer),
+            polarization=varying("polarization", polarization),
+            asymmetry=varying("asymmetry", asymmetry, "positive"),
+            field_like=varying("field_like", field_like),
+            layer_thickness=_layer(layer_thickness),
+        )
+
+    def spin_orbit_torque(
+        self,
+        current_density: Varying,
+        *,
+        spin_hall_angle: Varying,
+        field_like_ratio: Varying = 0.0,
+        layer_thickness: Varying | None = None,
+    ) -> Residual:
+        """The torque of a current in an adjacent layer. Use it like `spin_torque`. Its field is::
+
+            ħ θ / (2 μ₀ e Mₛ d) (m × s + ξ s),     s = n × J
+
+        Parameters
+        ----------
+        current_density : vector J, in A/m²
+            n is the magnet's `interface_normal`. A function must take ``(x, t)``.
+        spin_hall_angle : θ
+            If it is positive, it turns m towards s.
+        field_like_ratio : ξ
+        layer_thickness : d, in m
+            That of the magnet; by default the film's `thickness`.
+        """
+        return torques.torque(
+            self._terms,
+            torques.spin_orbit,
+            sheet_current=_drive("current_density", current_density),
+            spin_hall_angle=varying("spin_hall_angle", spin_hall_angle),
+            field_like_ratio=varying("field_like_ratio", field_like_ratio),
+            layer_thickness=_layer(layer_thickness),
+        )

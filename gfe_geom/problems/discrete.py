@@ -45,7 +45,13 @@ class FormProblem(Problem):
 
 
 def report_unreached(form: Form, unknowns: NodalValues) -> None:
-    """Warn of free nodes that lie in no cell on which `form` has a term."""
+    """Hold the nodes that only void cells have, and warn of free ones that no term reaches."""
+    surveys = (term.survey(term, unknowns) for term in terms_of(form) if term.survey)
+    if masks := [each for each in surveys if each is not None]:
+        matter, void = np.any(masks, axis=0)
+        if not matter.any():
+            raise ValueError("Every cell is void, so there is nothing to solve for.")
+        unknowns.hold(void & ~matter)
     space, regions = unknowns.space, dict.fromkeys(term.on for term in terms_of(form))
     if None in regions:
         return

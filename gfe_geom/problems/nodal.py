@@ -1,5 +1,6 @@
 """The nodal values of a space, less the fixed ones, as the unknowns of a solver."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,13 +39,22 @@ class NodalValues(Unknowns):
     unheld : mask, ``(n, dim)``
         The unknowns that no Dirichlet condition holds, in the *plain* frames, which are those of
         the geometry and the assembler.
+    symmetries : list of Symmetry
     """
+
+    symmetries: Sequence[Any] = ()
 
     def __init__(self, space: Discretisation, fixed: Any, boundary: Boundary | None = None) -> None:
         assert not split_conditions(fixed)[1], "A Symmetry needs the start: call unknowns_of."
         self.space, self.boundary, self.unheld = space, boundary, free_unknowns(space, fixed)
         super().__init__(self.unheld, space.target.slices, space.grid.dim)
         self.pieces = consecutive([dim for leaf in space.target.leaves for dim in leaf.pieces])
+
+    def hold(self, nodes: Array) -> None:
+        """Let these nodes keep their values, whatever `boundary` says. Call it before a solve."""
+        self.unheld = self.unheld.copy()
+        self.free[nodes] = False
+        self.count = int(self.sum(self.free))
 
     def plain(self, point: State, steps: Array) -> Array:
         """The solver's steps in the plain frames."""

@@ -105,7 +105,7 @@ class SlidingValues(NodalValues):
         self, start: State, held: Any, symmetries: list[Symmetry], boundary: Boundary | None
     ) -> None:
         super().__init__(space := start.space, held, boundary)
-        self.free = self.unheld.copy()
+        self.free, self.symmetries = self.unheld.copy(), symmetries
         self.planes: dict[int, Planes] = {}
         for index, nodes, normals in gathered_normals(space, symmetries):
             kind: Any = planes_for(space.factors[index].geometry)

@@ -91,6 +91,11 @@ class Batch:
         phi = self._table(self.part.shape_element)[0]
         return np.einsum("aibl,qil->abql", corners, phi).reshape(-1, *self.shape)
 
+    @property
+    def directions(self) -> Any:
+        """The names that `direction` takes."""
+        return self.part.directions
+
     def direction(self, name: str) -> Array:
         """One of ``part.directions``: the unit ``"normal"`` or ``"tangent"``, ``(d, G, L)``."""
         cells = self.cells.repeat(len(self.inverse) // len(self.cells), axis=0)

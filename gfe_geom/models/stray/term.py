@@ -13,12 +13,15 @@ from scipy.constants import mu_0
 from gfe_geom.forms import coefficients
 from gfe_geom.forms.actions import NodalContext, NonlocalTerm
 from gfe_geom.forms.form import Energy, form_of
+from gfe_geom.forms.piecewise import is_timed
 from gfe_geom.functions.classes import inner
 from gfe_geom.models.stray.body import Body, charged_faces
 from gfe_geom.models.stray.film import Edges, Film
 from gfe_geom.models.stray.simplices import Simplices, split
+from gfe_geom.problems.symmetry import normals_by_factor
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
+from gfe_geom.runtime.warn import warn
 from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.grid import Name
 from gfe_geom.spaces.state import State
@@ -64,7 +67,7 @@ def _check(space: Discretisation, thickness: float | None) -> None:
         raise ValueError("thickness= makes a film of a mesh of two dimensions. This one has three.")
 
 
-def _by_cell(space: Discretisation, materials: Materials) -> Array:
+def _by_cell(space: Discretisation, materials: Materials, time: float) -> Array:
     """The mean of Mₛ in each cell."""
     grid = space.grid
     saturation = np.zeros(grid.count)
@@ -72,7 +75,8 @@ def _by_cell(space: Discretisation, materials: Materials) -> Array:
         if on is not None and grid.resolve(on)[0] == "boundary":
             raise ValueError(f"The stray field needs a subdomain, but {on!r} is a boundary.")
         for batch in space.quadrature(on):
-            given = np.broadcast_to(coefficients.evaluate(_SATURATION, value, batch), batch.shape)
+            given = coefficients.look_up(_SATURATION, {_SATURATION: value, "t": time}, grid, batch)
+            given = np.broadcast_to(given, batch.shape)
             values, dx = batch.by_cell(given), batch.by_cell(np.asarray(batch.dx))
             real = dx.any(axis=1)
             values, dx = values[real], dx[real]
@@ -123,11 +127,11 @@ class Demagnetisation:
 
 
 def _demagnetisation(
-    space: Discretisation, materials: Materials, thickness: float | None
+    space: Discretisation, materials: Materials, time: float, thickness: float | None, unit: float
 ) -> Demagnetisation:
     _check(space, thickness)
     (cells, owners), holder = split(space), space.grid.meshes[0]
-    saturation = _by_cell(space, materials)[owners]
+    saturation = _by_cell(space, materials, time)[owners]
     magnetic = saturation > 0
     if not magnetic.any():
         return Demagnetisation(None, saturation, space.count)
@@ -141,8 +145,9 @@ def _demagnetisation(
             numerics = _shared(holder, Body, mesh, *charged_faces(mesh, saturation))
         return Demagnetisation(numerics, saturation, len(mesh.points), bulge)
 
-    mesh = Simplices(space.nodes.T.copy(), cells[magnetic].astype(np.int64))
+    mesh = Simplices((unit * space.nodes.T).copy(), cells[magnetic].astype(np.int64))
     volumes = np.concatenate([part.basis.dx.sum(axis=1) for part in space.grid.parts])
+    volumes = volumes * unit**space.grid.dim
     bulge = round(volumes[np.unique(owners[magnetic])].sum() / mesh.volumes().sum(), 10)
     return _shared(holder, material, mesh, saturation[magnetic], thickness or 0.0, bulge)
 
@@ -153,30 +158,32 @@ class StrayField:
     The coefficient ``_others`` holds the materials of any terms that have been joined to this one.
     """
 
-    def __init__(self, on: Name | None, thickness: float | None) -> None:
-        self.__name__, self.on, self.thickness = "stray_field", on, thickness
+    def __init__(self, on: Name | None, thickness: float | None, unit: float) -> None:
+        self.__name__, self.on, self.thickness, self.unit = "stray_field", on, thickness, unit
         self._found: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
-    def at(self, space: Discretisation, materials: Materials) -> Demagnetisation:
+    def at(self, space: Discretisation, materials: Materials, time: float = 0.0) -> Demagnetisation:
         """The numerics on `space`. Each of `materials` is known again by its identity."""
         key = [(on, value if type(value) is float else id(value)) for on, value in materials]
+        key.append((None, time))
         known = self._found.get(space, [])
         for earlier, _, found in known:
             if earlier == key:
                 return found
-        found = _demagnetisation(space, materials, self.thickness)
+        found = _demagnetisation(space, materials, time, self.thickness, self.unit)
         self._found[space] = [*known[1 - _KEPT :], (key, materials, found)]
         return found
 
-    def _of(self, w: NodalContext) -> Demagnetisation:
-        own = self.on, w.saturation_magnetization
-        return self.at(inner(w.space), (own, *vars(w).get("_others", ())))
+    def of(self, w: NodalContext) -> Demagnetisation:
+        materials = (self.on, w.saturation_magnetization), *vars(w).get("_others", ())
+        timed = any(is_timed(value) for _, value in materials)
+        return self.at(inner(w.space), materials, w.t if timed else 0.0)
 
     def __call__(self, values: Array, w: NodalContext) -> Array:
-        return self._of(w).forces(values)
+        return self.of(w).forces(values)
 
     def diagonal(self, values: Array, w: NodalContext) -> Array:
-        return self._of(w).blocks
+        return self.of(w).blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,9 +197,19 @@ class StrayTerm(NonlocalTerm):
         own = self.function.on, self.coefficients[_SATURATION]
         return own, *self.coefficients.get("_others", ())
 
+    def repeats(self, material: tuple[Name | None, Any]) -> bool:
+        """Whether it is the same body again. Two Mₛ that vary may fill different cells."""
+        (on, own), theirs = self.materials[0], material[1]
+        return on == material[0] and (own is theirs or float in (type(own), type(theirs)))
+
     def joined(self, other: NonlocalTerm) -> NonlocalTerm | None:
-        if not isinstance(other, StrayTerm) or other.on in dict(self.materials):
+        if not isinstance(other, StrayTerm) or any(map(other.repeats, self.materials)):
             return None
+        if self.weight != other.weight or self.function.unit != other.function.unit:
+            raise ValueError(
+                "Magnets that feel each other's stray field must be scaled alike, and have one "
+                "length_unit. Add them first, and then scale the sum."
+            )
         if self.function.thickness != other.function.thickness:
             raise ValueError(
                 f"The stray field cannot couple films of the thicknesses {self.function.thickness} "
@@ -203,10 +220,29 @@ class StrayTerm(NonlocalTerm):
 
     def field(self, m: State) -> Array:
         """The stray field at the nodes, ``(n, 3)`` in A/m."""
-        return self.function.at(m.space, self.materials).field(m.values)
+        return self.function.of(NodalContext(m.space, self.coefficients)).field(m.values)
 
 
-def stray_energy(saturation: Any, thickness: float | None, on: Name | None) -> Energy:
+def _report_mirrors(term: StrayTerm, unknowns: Any) -> None:
+    """Warn of a `Symmetry` whose nodes lie in its own plane, with the mesh on one side."""
+    space = unknowns.space
+    x, near = space.nodes.T, 1e-6 * space.grid.diameter
+    for condition in unknowns.symmetries:
+        for _, nodes, normals in normals_by_factor(space, condition):
+            if len(nodes) < space.grid.dim or np.ptp(np.abs(normals @ normals[0])) > 1e-9:
+                continue
+            heights = (x - x[nodes[0]]) @ normals[0, : x.shape[1]]
+            one_sided = (heights.min() < -near) != (heights.max() > near)
+            if one_sided and np.abs(heights[nodes]).max() <= near:
+                warn(
+                    "A Symmetry adds no mirror image to the stray field, which is that of the "
+                    "meshed part alone. If the plane stands for a mirror, mesh the whole magnet."
+                )
+                return
+
+
+def stray_energy(saturation: Any, thickness: float | None, on: Name | None, unit: float) -> Energy:
     """-(μ₀/2) ∫ Mₛ m·H, in J."""
-    action, given = StrayField(on, thickness), {_SATURATION: coefficients.accept("M", saturation)}
-    return form_of(Energy, [StrayTerm(action, True, on, given, diagonal=action.diagonal)])
+    action, given = StrayField(on, thickness, unit), {_SATURATION: saturation}
+    term = StrayTerm(action, True, on, given, survey=_report_mirrors, diagonal=action.diagonal)
+    return form_of(Energy, [term])

@@ -1,0 +1,71 @@
+"""The terms of a magnet's equation that have no energy. A field H enters it as −μ₀ Mₛ H·v."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import autograd.numpy as anp
+from scipy.constants import elementary_charge, hbar, mu_0
+
+from gfe_geom.forms.fields import Context, Field
+from gfe_geom.forms.form import Residual, form_of
+from gfe_geom.forms.local import Term
+from gfe_geom.models._vectors import cross, dimension, dot
+from gfe_geom.models.magnets.densities import Density, interface_normal, require_sphere
+from gfe_geom.models.magnets.materials import beside, materials_of
+from gfe_geom.runtime.aliases import Traced
+
+Force = Callable[[Field, Context, Density], Traced]  # (3, ...), in J/m³
+
+
+def _gyration(m: Field, w: Context, rate: Traced, friction: Traced) -> Traced:
+    """(μ₀ Mₛ / γ) (friction · rate + m × rate): the equation for ṁ, crossed with m."""
+    scale = mu_0 * w.saturation_magnetization / w.gyromagnetic_ratio
+    return scale * (friction * rate + cross(m.value, rate))
+
+
+def gilbert(m: Field, w: Context, material: Density) -> Traced:
+    return _gyration(m, w, m.dot, w.damping)
+
+
+def zhang_li(m: Field, w: Context, material: Density) -> Traced:
+    change = anp.sum(m.grad * (w.velocity[: dimension(m)] / material.length_unit), axis=1)
+    return _gyration(m, w, change, w.nonadiabaticity)
+
+
+def _absorbed(w: Context, material: Density) -> Traced:
+    """ħ / (e d), for a layer of the thickness d."""
+    return hbar / elementary_charge / getattr(w, "layer_thickness", material.thickness)
+
+
+def slonczewski(m: Field, w: Context, material: Density) -> Traced:
+    square, p = w.asymmetry**2, w.polarizer
+    efficiency = w.polarization * square / (square + 1 + (square - 1) * dot(m.value, p))
+    strength = _absorbed(w, material) * w.current_density
+    return -strength * (efficiency * cross(m.value, p) + w.field_like * p)
+
+
+def spin_orbit(m: Field, w: Context, material: Density) -> Traced:
+    spin = cross(interface_normal(m, w), w.sheet_current)
+    strength = _absorbed(w, material) * w.spin_hall_angle / 2
+    return -strength * (cross(m.value, spin) + w.field_like_ratio * spin)
+
+
+def _integrand(force: Force, material: Density, m: Field, v: Field, w: Context) -> Traced:
+    require_sphere(m)
+    return material.measure(dot(force(m, w, material), v.value), m, w)
+
+
+def torque(terms: Sequence[Term], force: Force, **coefficients: Any) -> Residual:
+    """∫ force·v over each material among `terms`. A coefficient that is None is left out."""
+    given, found = {name: c for name, c in coefficients.items() if c is not None}, []
+    for material in materials_of(terms):
+        if coefficients.get("layer_thickness", 0) is None and not material.function.thickness:
+            raise ValueError(
+                "This torque needs the layer_thickness= that absorbs the spins, since the magnet "
+                "has no thickness=."
+            )
+        integrand: Any = partial(_integrand, force, material.function)
+        integrand.__name__ = force.__name__
+        found.append(beside(material, integrand, False, **given))
+    return form_of(Residual, found)
