@@ -56,12 +56,12 @@ class Factorisation:
         self.shift, self._factors = shift, self.plan.cholesky(self._shifted(shift))
         return self._factors is not None
 
-    def general(self) -> "Factorisation":
-        """Factorise the matrix as it is. Raises a RuntimeError if it is singular."""
+    def general(self, shift: float = LEAST_SHIFT) -> "Factorisation":
+        """Factorise the matrix plus `shift`. Raises a RuntimeError if it is singular."""
         self._symmetric = self._is_symmetric()
-        self._definite = self._symmetric and self.try_definite()
+        self._definite = self._symmetric and self.try_definite(shift)
         if not self._definite:
-            self.shift, self._factors = LEAST_SHIFT, self.plan.lu(self._shifted(LEAST_SHIFT))
+            self.shift, self._factors = shift, self.plan.lu(self._shifted(shift))
         return self
 
     def is_positive(self) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from gfe_geom.linear.direct import Factorisation
+from gfe_geom.linear.direct import LEAST_SHIFT, Factorisation
 from gfe_geom.linear.multigrid import Multigrid
 from gfe_geom.linear.operator import Action, Operator
 from gfe_geom.linear.vectors import Vectors
@@ -21,7 +21,7 @@ _AFFORDABLE = {1: np.inf, 2: 600_000, 3: 60_000}
 
 
 class LinearSolver:
-    def __init__(self, vectors: Vectors, choice: str) -> None:
+    def __init__(self, vectors: Vectors, choice: str, least_shift: float = LEAST_SHIFT) -> None:
         if choice not in CHOICES:
             raise ValueError(f"linear_solver must be one of {CHOICES}, not {choice!r}.")
         self.vectors, self.free = vectors, vectors.free
@@ -31,7 +31,7 @@ class LinearSolver:
         small = count <= _WORTHWHILE[d] or (len(vectors.pieces) > 1 and self.may_factorise)
         self.direct = choice == "direct" or (choice == "auto" and small)
         self._multigrid: Multigrid | None = None
-        self._shift = 0.0
+        self._shift, self.least_shift = 0.0, least_shift
 
     @property
     def needs_surrogate(self) -> bool:
@@ -59,7 +59,7 @@ class LinearSolver:
         if self.direct:
             factorisation = Factorisation(operator.sparse, self.free, stiffness)
             if not definite:
-                return factorisation.general()
+                return factorisation.general(self.least_shift)
             factorisation.definite(self._shift)
             self._shift = factorisation.next_shift
             return factorisation

@@ -18,6 +18,7 @@ from gfe_geom.problems.symmetry import unknowns_of
 from gfe_geom.solvers.arc_length import ArcLength
 from gfe_geom.solvers.corrector import Family
 from gfe_geom.solvers.progress import progress_bar
+from gfe_geom.solvers.stability import SHIFT
 
 
 @dataclass(frozen=True, repr=False)
@@ -116,7 +117,7 @@ def follow_path(
     discrete = discrete_family(problem, unknowns, "follow_path")
     if not unknowns.count:
         raise ValueError("follow_path needs a free unknown, but all are fixed. Use continuation.")
-    linear = LinearSolver(unknowns, "direct" if linear_solver == "auto" else linear_solver)
+    linear = LinearSolver(unknowns, "direct" if linear_solver == "auto" else linear_solver, SHIFT)
     family, most = Family(discrete, linear, tol), max_step or math.inf
     path = ArcLength(family, start, float(load), float(step), most, switch)
 

@@ -10,7 +10,7 @@ from gfe_geom.runtime.threads import serial_blas
 from gfe_geom.solvers.arc import Metric, Move
 from gfe_geom.solvers.branching import branch_off
 from gfe_geom.solvers.corrector import Corrector, Family, Station
-from gfe_geom.solvers.critical import SHORT, Critical, Kind, Segment
+from gfe_geom.solvers.critical import SHORT, Kind, Segment
 from gfe_geom.solvers.linearisation import BreakdownError
 from gfe_geom.solvers.newton import Newton
 from gfe_geom.solvers.problem import Point
@@ -50,6 +50,7 @@ class ArcLength:
     ) -> None:
         self.family, self.step, self.most, self.switch = family, step, most, switch
         self.last, self.fresh = Stop(guess, load, "regular", False), True
+        self.fork: tuple[Station, Segment] | None = None
 
     def _begin(self) -> list[Stop]:
         family, (guess, load, *_) = self.family, self.last
@@ -70,6 +71,8 @@ class ArcLength:
         here.held, here.force = here.derivative(here.span)
         here.pin([])
         here.pin_symmetries()
+        if here.stability.neutral.sum() > len(here.pins):
+            raise BreakdownError("the load acts on a motion that has no stiffness")
         here.tangent = lead = here.rate * step
         self.metric = Metric(here.at.gauge, lead * _AHEAD)
         # A load such as λ² has no effect of first order: its difference quotient shrinks.
@@ -138,30 +141,34 @@ class ArcLength:
                     return stops
         raise failure
 
-    def _pass(self, segment: Segment) -> list[Stop]:
-        """Move to the end of `segment`, or off it, and return the solutions on the way."""
-        stops, end, secant = [], segment.end, segment.secant
-        turn_off: Critical | None = None
-        if self.fresh and segment.length > SHORT:  # the step that was asked for may be far longer
-            segment = Segment(self.here, end, Metric(end.at.gauge, secant * _AHEAD))
-        for each in segment.critical_points(self.switch):
-            stops.append(Stop(each.station.u, each.station.load, each.kind, False))
-            if self.switch and each.kind == "bifurcation":
-                turn_off = each
-                break
-        metric = segment.metric
-        if turn_off is not None:
-            end, metric = branch_off(turn_off.station, segment, self.most)
-            end.pin_symmetries()
-            away, rate = end.to(turn_off.station.u, turn_off.station.load), metric.unit(end.rate)
-            end.tangent = rate * (1 if metric.dot(rate, away) < 0 else -1)
-            secant, self.switch = self.here.to(end.u, end.load), False
-            self.control.step = metric.norm(away)
-        self.offset = self.here.carried(self.offset + secant, end)
+    def _arrive(self, end: Station, metric: Metric) -> Stop:
+        self.offset = self.here.carried(self.offset + self.here.to(end.u, end.load), end)
         self.here, self.metric = end, Metric(end.at.gauge, self.offset, metric)
-        return [*stops, self._regular()]
+        return self._regular()
+
+    def _pass(self, segment: Segment) -> list[Stop]:
+        """The solutions up to the end of `segment`, or up to the point at which we turn off."""
+        stops, end = [], segment.end
+        if self.fresh and segment.length > SHORT:  # the step that was asked for may be far longer
+            segment = Segment(self.here, end, Metric(end.at.gauge, segment.secant * _AHEAD))
+        for _, kind, at in segment.critical_points(self.switch):
+            stops.append(Stop(at.u, at.load, kind, False))
+            if self.switch and kind == "bifurcation":
+                self.fork, self.metric = (at, segment), segment.metric
+                return stops
+        return [*stops, self._arrive(end, segment.metric)]
+
+    def _turn_off(self, at: Station, segment: Segment) -> list[Stop]:
+        end, metric = branch_off(at, segment, self.most)
+        end.pin_symmetries()
+        back, rate = end.to(at.u, at.load), metric.unit(end.rate)
+        end.tangent = rate * (1 if metric.dot(rate, back) < 0 else -1)
+        self.control.step, self.fork, self.switch = metric.norm(back), None, False
+        return [self._arrive(end, metric)]
 
     def _advance(self) -> list[Stop]:
+        if self.fork is not None:
+            return self._turn_off(*self.fork)
         failure: Exception = BreakdownError("the path bends too sharply")
         if self.fresh:
             self._aim(self.step)

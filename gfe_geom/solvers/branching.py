@@ -60,7 +60,8 @@ def branch_off(at: Station, segment: Segment, most: float) -> tuple[Station, Met
     order = np.argsort(np.abs(known.values))
     ends = [np.sort(np.abs(each.stability.values))[len(pins)] for each in (start, segment.end)]
     softening = sum(ends) / segment.length
-    count = max(len(pins) + 1, np.sum(np.abs(known.values) <= 1e-5 * softening))
+    zero = max(1e-5 * softening, known.margin)
+    count = max(len(pins) + 1, int(np.sum(np.abs(known.values) <= zero)))
     # A seeded force picks the mode, so that the choice does not hang on rounding errors.
     random = np.random.default_rng(0)
     null, along, shrink = known.modes[order[:count]], start.carried(segment.direction, at), 1.0

@@ -1,6 +1,7 @@
 """Find the limit points and bifurcations between two points of a path."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -119,21 +120,26 @@ class Segment:
         correct = Corrector(self.start, self.direction, self.metric, self.length / 100)
         return Critical(guess, "bifurcation", correct(self._cubic(guess)))
 
-    def _crossings(self) -> Iterator[Callable[[Station], complex]]:
+    def _crossings(self) -> Iterator[Callable[[Station], float]]:
         """For each eigenvalue that changes its sign, the function that gives it at a point."""
         start, end = self.start, self.end
         first, last = Stability(start.at, self.sizes), end.stability
         symmetries = min(first.neutral.sum(), last.neutral.sum())
 
-        def eigenvalue(at: Station, number: int) -> complex:
+        def find(number: int, at: Station) -> tuple[float, bool]:
             known = first if at is start else at.stability
-            values = np.delete(known.values, np.argsort(np.abs(known.values))[:symmetries])
-            place = number - at.stability.index + known.below
-            return complex(values[np.clip(place, 0, len(values) - 1)])
+            places = np.sort(np.argsort(np.abs(known.values))[symmetries:])
+            place = places[np.clip(number - at.stability.index + known.below, 0, len(places) - 1)]
+            return known.values[place], known.real[place]
+
+        def eigenvalue(number: int, at: Station) -> float:
+            return float(find(number, at)[0])
 
         before, after = start.stability.index, last.index
         for number in range(before, after) or reversed(range(after, before)):
-            yield lambda at, number=number: eigenvalue(at, number)  # type: ignore[misc]
+            # A complex pair can change sides while the Jacobian stays regular.
+            if (after - before) % 2 or (find(number, start)[1] and find(number, end)[1]):
+                yield partial(eigenvalue, number)
 
     def critical_points(self, first_only: bool = False) -> list[Critical]:
         """In order. Raises a `BreakdownError` if the segment is too long to tell them."""
@@ -144,10 +150,10 @@ class Segment:
             bound = change * max(_TOGETHER / self.length, 1e-4)
             if any(abs(eigenvalue(each.station)) <= bound for each in found):
                 continue
-            t, at = self._located(lambda at, f=eigenvalue: f(at).real)  # type: ignore[misc]
-            # A complex pair that crosses the imaginary axis leaves the Jacobian regular.
+            t, at = self._located(eigenvalue)
+            # Without symmetry, the index also changes when a value leaves those that are known.
             sizes = np.abs(at.stability.values)
-            if at.stability.symmetric or sizes.min() <= max(bound, 1e-4 * np.median(sizes)):
+            if at.stability.symmetric or self.length > SHORT or sizes.min() < 1e-3 * sizes.max():
                 found.append(Critical(t, "bifurcation", at))
                 if first_only:
                     break

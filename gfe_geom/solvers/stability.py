@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from gfe_geom.linear.direct import LEAST_SHIFT, Factorisation
+from gfe_geom.linear.direct import Factorisation
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.solvers.linearisation import BreakdownError, Linearisation
 from gfe_geom.solvers.lobpcg import lobpcg
 from gfe_geom.solvers.spectrum import Scaling
 
+SHIFT = 2e-15  # of the diagonal, for factors that see the soft modes of a very slender body
 _WANTED, _SPARE, _WIDEST = 4, 3, 40  # eigenvalues
 _DENSE = 60  # unknowns
 _MOST_SWEEPS, _MOST_ITERATIONS = 15, 500
@@ -29,7 +30,10 @@ class Stability:
     Attributes
     ----------
     values : array, ``(k,)``
-        The μ, by ascending real part. They may be complex unless J is `symmetric`.
+        The μ, in ascending order. A complex one stands as its modulus, which is negative if it
+        lies within 45° of the negative axis.
+    real : mask, ``(k,)``
+        Which are not complex. All, if J is `symmetric`.
     modes : array, ``(k, n, dim)``
         The real parts of the φ, with φ·Dφ = 1.
     margin : float
@@ -42,11 +46,12 @@ class Stability:
         self.size, self.jacobian = len(self.scaling.roots), self.scaling.operator(at.jacobian)
         self.symmetric = is_symmetric(at)
         values, vectors = self._dense() if self.size <= _DENSE else self._enough()
-        order = np.argsort(values.real, kind="stable")
-        self.values = values[order]
+        signed = np.abs(values) * np.where(values.real < -np.abs(values.imag), -1, 1)
+        order = np.argsort(signed, kind="stable")
+        self.values, self.real = signed[order], (np.abs(values.imag) <= 0.1 * np.abs(values))[order]
         self.modes = np.array([self.scaling.steps(x / np.linalg.norm(x)) for x in vectors[order]])
         typical = np.sort(np.abs(values))[:_WANTED][-1]
-        self.margin = float(np.clip(1e-7 * typical, LEAST_SHIFT, 1e-10))
+        self.margin = float(np.clip(1e-7 * typical, 2 * at.linear.least_shift, 1e-10))
 
     def _random(self, count: int) -> Array:
         return np.random.default_rng(0).normal(size=(count, self.size))
@@ -90,7 +95,7 @@ class Stability:
         vectors = mixing[kept] @ images
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
         # In a slender body, the shift of the factors is not small beside these values.
-        shifts = (LEAST_SHIFT * at.gauge.stiffness / self.sizes).take(scaling.indices)
+        shifts = (at.linear.least_shift * at.gauge.stiffness / self.sizes).take(scaling.indices)
         return values - at.exact * vectors**2 @ shifts, vectors
 
     def _lowest(self, count: int) -> tuple[Array, Array]:
@@ -111,12 +116,12 @@ class Stability:
 
     @property
     def below(self) -> int:
-        """How many of `values` have a negative real part."""
-        return int(np.sum(self.values.real < -self.margin))
+        """How many of `values` are negative."""
+        return int(np.sum(self.values < -self.margin))
 
     @cached_property
     def index(self) -> int:
-        """How many of all eigenvalues have a negative real part."""
+        """How many of all eigenvalues are negative."""
         at, factors = self.at, self.at.inverse
         if self.size <= _DENSE or not at.exact:
             return self.below

@@ -237,3 +237,46 @@ def test_continuation_names_its_limit_point():
     with pytest.raises(gfe.ConvergenceError, match="limit point. follow_path") as caught:
         list(gfe.continuation(problem, numbers(0), [0, 5]))
     assert caught.value.load == pytest.approx(2, rel=1e-9)
+
+
+def test_a_body_that_is_not_held_is_refused():
+    path = gfe.follow_path(
+        lambda p: HARMONIC - p * gfe.Energy(lambda u, w: u[0]), numbers(0), step=1
+    )
+    with pytest.raises(gfe.ConvergenceError, match="no stiffness. Check that enough nodes"):
+        list(islice(path, 2))
+
+
+@pytest.mark.parametrize(("length", "force", "step"), [(1e-7, 1e-12, 0.5), (1e5, 1e11, 1e3)])
+def test_a_very_slender_column_in_any_units(length, force, step):
+    stiff, soft = 1e8 * force, force * length**2
+    model = problems.rod(problems.line(8, length), stiff, stiff, (soft, 30 * soft), soft)
+
+    def problem(load):
+        return model + model.force([0, 0, -load], on="tip")
+
+    path = gfe.follow_path(problem, model.reference, "root", step=step * force, switch=True)
+    assert critical(path, 1)[0].load / force == pytest.approx(np.pi**2 / 4, rel=1e-4)
+    assert abs(problems.tip(next(path).u)[1]) > 0.01 * length
+
+
+def test_a_nonlocal_term_that_alone_makes_a_limit_point():
+    """With the energy −(∫ u)⁴ / 4, a uniform u has u − u³ = load."""
+    zero = gfe.GFESpace.lagrange(problems.line(80), Euclidean(1)).function([[0]] * 81)
+    weights = np.convolve(np.diff(zero.space.nodes[0]), [0.5, 0.5])[:, None]
+    mean_field = gfe.NonlocalResidual(
+        lambda values, w: -weights * np.sum(weights * values) ** 3,
+        derivative=lambda values, change, w: (
+            -3 * weights * np.sum(weights * values) ** 2 * np.sum(weights * change)
+        ),
+    )
+
+    def problem(load):
+        return (
+            HARMONIC + gfe.Energy(lambda u, w: u[0] ** 2 / 2 - load * u[0])
+        ).variation() + mean_field
+
+    path = gfe.follow_path(problem, zero, step=0.1)
+    [limit] = critical(path, 1)
+    assert (limit.kind, limit.load) == ("limit", pytest.approx(2 / 27**0.5, rel=1e-8))
+    assert not next(path).stable

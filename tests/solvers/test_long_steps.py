@@ -81,6 +81,7 @@ def test_no_snap_of_a_cubic_is_jumped(depth, start, beyond):
     np.testing.assert_allclose(caught.value.u.values, -depth, rtol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:The solution loses its stability")
 @pytest.mark.parametrize("flaw", [1e-2, -1e-5, 0])
 def test_an_imperfect_bifurcation_is_followed_round_its_corner(flaw):
     """The first component hides the second, which solves y³ + (1 − load) y = flaw."""
