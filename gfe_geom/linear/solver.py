@@ -1,6 +1,7 @@
 """The choice between a factorisation and multigrid, and what is kept between matrices."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
@@ -13,6 +14,7 @@ from gfe_geom.runtime.aliases import Array
 
 CHOICES = ("auto", "direct", "multigrid")
 SLOW, STALLED = 50, 200  # Krylov iterations
+_ROUNDING = 1e-14
 
 # By the domain's dimension, the number of unknowns from which multigrid is faster, and the number
 # up to which a factorisation still fits in a few gigabytes.
@@ -90,6 +92,14 @@ class LinearSolver:
         length = self.vectors.norm(right)
         scaled = LinearOperator(operator.sparse.shape, apply, dtype=float)
         cycles = STALLED // 40 if self.may_factorise else 25
-        solution, failed = gmres(scaled, right / length, rtol=rtol, restart=40, maxiter=cycles)
+        run = partial(gmres, scaled, right / length, rtol=rtol, restart=40)
+        solution, failed = run(maxiter=1 if self.direct else cycles)
+        for _ in range(cycles - 1 if self.direct else 0):
+            if not failed:
+                break
+            # Near a critical point, rounding the long solution leaves more than `rtol`.
+            rounding = _ROUNDING * self.vectors.norm(precondition(solution) * scale)
+            if failed := self.vectors.norm(apply(solution) - right / length) > min(rounding, 0.1):
+                solution, failed = run(x0=solution, maxiter=1)
         self.report(count)
         return None if failed else size * precondition(length * solution), count

@@ -172,3 +172,13 @@ def test_pardiso_rounds_alike_on_any_number_of_threads():
         set_num_threads(before)
     assert blocks @ found[0] == pytest.approx(ones)
     assert np.array_equal(found[0], found[1]) and np.array_equal(found[0], found[2])
+
+
+def test_negative_eigenvalues_are_counted_where_the_pivots_vanish(method):
+    system = System(0, True)
+    dense = system.matrix.tocsr()
+    rows = np.repeat(np.arange(dense.shape[0]), np.diff(dense.indptr)) // system.matrix.dim
+    system.matrix.data[:] = np.abs(rows - dense.indices // system.matrix.dim) == 1
+    free = np.zeros(system.free.shape, bool)
+    free[:, 0] = True  # a chain of 40 with the eigenvalues 2 cos(kπ / 41)
+    assert Factorisation(system.matrix, free, np.ones(free.shape)).negative_eigenvalues(0.0) == 20
