@@ -13,6 +13,7 @@ from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.discretisation import Discretisation, nested
 from gfe_geom.spaces.elements import cell_basis, facet_nodes, shape_functions
 from gfe_geom.spaces.numbering import Layout
+from gfe_geom.spaces.sections import PLACES, frames_at
 from gfe_geom.spaces.state import State
 from gfe_geom.spaces.topology import Facets
 
@@ -37,6 +38,10 @@ class Transfer:
             each.ordered((basis.mesh.t.T[:, :, None] == each.vertices[:, None]).argmax(axis=2))
             for each, basis in zip(parts, bases, strict=True)
         ]
+        if old.sections is not None:
+            [cells] = self.children
+            places = cells.corners[..., 0] @ [1 - PLACES, PLACES]
+            self.new.sections = frames_at(old.sections, cells.parents[:, None], places)
 
     def sources(self, old: Layout, new: Layout, index: int) -> tuple[Array, Array, Array]:
         """The k new nodes of one part, and the nodes ``(k, m)`` of their parents with their φ."""

@@ -45,6 +45,8 @@ def save(u: State, path: str | os.PathLike[str]) -> None:
     arrays = {"values": space.target.join(u.points), "nodes": space.nodes.T}
     if isinstance(u, Filled):
         arrays["filled"] = np.nonzero(~u.known)[0]
+    if space.sections is not None:
+        arrays["sections"] = space.sections
     for index in range(len(space.grid.parts)):
         with quiet_skfem():
             record, own = parts.describe_part(space.grid, index)
@@ -166,6 +168,10 @@ def _read(
     orders = None if factors[0]["order"] is None else [factor["order"] for factor in factors]
     space = Discretisation(bases, target, rules, orders)
     values, known = _read_values(reader, space)
+    if "sections.npy" in reader.archive.NameToInfo:
+        is_rod = [leaf.shape for leaf in target.leaves] == [(3,), (3, 3)] and space.grid.dim == 1
+        require(is_rod and len(bases) == 1, "it has sections but is no rod")
+        space.sections = reader.array("sections", "f", space.grid.count, 3, 3, 3)
     try:
         points = target.read_points(values, space.count, "nodal values")
     except (TypeError, ValueError) as error:

@@ -110,6 +110,11 @@ class Form:
             return NotImplemented
         if isinstance(other, Energy) != isinstance(self, Energy):
             raise TypeError("An Energy and a Residual do not add. Use energy.variation().")
+        # A model's density may refuse company, as a rod refuses one of another unloaded shape.
+        for term in self._terms:
+            if check := getattr(term.function, "require_compatible", None):
+                for each in terms_of(other):
+                    check(each.function)
         leader = other if other._absorbs and not self._absorbs else self
         return leader._with(self._terms + terms_of(other))
 

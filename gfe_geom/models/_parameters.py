@@ -36,10 +36,11 @@ _TESTS: dict[Range, Callable[[Array], Any]] = {
 def _read(name: str, value: Any, shape: tuple[int, ...], points: tuple[int, ...]) -> Array:
     """`value` as an array ``(*shape, *points)``. Single numbers are spread over the points."""
     if shape:
-        is_list = isinstance(value, list | tuple) or np.ndim(value) in (1, 1 + len(points))
+        is_list = isinstance(value, list | tuple) or np.ndim(value) - len(shape) in (0, len(points))
         if not is_list or len(value) != shape[0]:
             raise ValueError(f"{name} must have {shape[0]} components, on its first axis.")
-        return np.stack([_read(f"Each component of {name}", part, (), points) for part in value])
+        each = f"Each {'row' if shape[1:] else 'component'} of {name[0].lower()}{name[1:]}"
+        return np.stack([_read(each, part, shape[1:], points) for part in value])
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":
         found = array.dtype if array.ndim else repr(value)

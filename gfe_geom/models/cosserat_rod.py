@@ -3,127 +3,29 @@
 from collections.abc import Callable
 from typing import Any
 
-import autograd.numpy as anp
-import numpy as np
 import skfem
-from geomstats.geometry.euclidean import Euclidean
-from geomstats.geometry.product_manifold import ProductManifold
-from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
-from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual
-from gfe_geom.functions.classes import GFEFunction, GFESpace
-from gfe_geom.models._parameters import Parameter, direction, parameter, unit, vector
-from gfe_geom.models._vectors import dimension, dot, factors, is_frame, is_vector, require_dimension
-from gfe_geom.runtime.aliases import Array, Mesh, Traced
-
-
-def _split(u: Field, w: Context) -> tuple[Field, ...]:
-    require_dimension("CosseratRod", 1, dimension(u))
-    parts = factors(u)
-    if len(parts) != 2 or not is_vector(parts[0]) or not is_frame(parts[1]):
-        raise ValueError(
-            "CosseratRod needs a space into ProductManifold([Euclidean(3), SpecialOrthogonal(3)]). "
-            "Start from its reference."
-        )
-    return parts
-
-
-def _spin(frame: Traced, change: Traced) -> Traced:
-    """The axial vector of Rᵀ dR: how the frame turns, in its own components."""
-    return anp.stack([dot(frame[:, i - 1], change[:, i - 2]) for i in range(3)])
-
-
-def _strains(position: Field, frame: Field) -> tuple[Traced, Traced]:
-    """Rᵀr′ and the axial vector of RᵀR′."""
-    return dot(frame.value, position.grad), _spin(frame.value, frame.grad[:, :, 0])
-
-
-def _speed(w: Context) -> Array:
-    """The reference length for each unit of x."""
-    return np.linalg.norm(w.reference.factors[0].grad[:, 0], axis=0)
-
-
-def _load(w: Context) -> Array:
-    """A load at a point as it is, and one along the rod for each unit of x."""
-    try:
-        return w.load * np.abs(w.n)
-    except ValueError:
-        return w.load * _speed(w)
-
-
-def _cosserat_rod(u: Field, w: Context) -> Traced:
-    stiffnesses = (
-        np.stack(np.broadcast_arrays(w.shear_1, w.shear_2, w.axial, w.x[0])[:3]),
-        np.stack(np.broadcast_arrays(w.bending_1, w.bending_2, w.torsional, w.x[0])[:3]),
-    )
-    triples = zip(stiffnesses, _strains(*_split(u, w)), _strains(*w.reference.factors), strict=True)
-    return sum(dot(k, (now - rest) ** 2) for k, now, rest in triples) / (2 * _speed(w))
-
-
-def _force(u: Field, w: Context) -> Traced:
-    return -dot(_split(u, w)[0].value - w.reference.factors[0].value, _load(w))
-
-
-def _follower_force(u: Field, v: Field, w: Context) -> Traced:
-    return -dot(anp.sum(_split(u, w)[1].value * _load(w), axis=1), v.factors[0].value)
-
-
-def _moment(u: Field, v: Field, w: Context) -> Traced:
-    frame = _split(u, w)[1].value
-    return -dot(dot(frame, _load(w)[:, None]), _spin(frame, v.factors[1].value))
-
-
-def _pair(name: str, value: Any) -> dict[str, Any]:
-    """A stiffness for each of d₁ and d₂, from one or from two."""
-    both = value if isinstance(value, list | tuple) or np.ndim(value) else [value, value]
-    if len(both) != 2:
-        raise ValueError(f"{name}_stiffness must be one value or two, not {len(both)}.")
-    return {f"{name}_{i + 1}": parameter(f"{name}_stiffness", both[i], "positive") for i in (0, 1)}
-
-
-def _untwisted(tangents: Array, order: Array) -> Array:
-    """Normals ``(3, n)`` that turn from node to node by the least rotation of the tangent."""
-    normals, last = np.empty_like(tangents), tangents[:, order[0]]
-    normal = np.eye(3)[np.abs(last).round(6).argmin()]
-    normal = unit(normal - (normal @ last) * last)
-    for node in order:
-        tangent = tangents[:, node]
-        normal = normal - (normal @ tangent) / (1 + last @ tangent) * (last + tangent)
-        normals[:, node], last = normal, tangent
-    return normals
-
-
-def _reference_values(x: Array, centerline: Callable[[Array], Array], normal: Any) -> Array:
-    """The positions and frames ``(n, 12)`` at the nodes ``(1, n)``."""
-    order = x[0].argsort()
-    step = 1e-6 * np.ptp(x) / len(order)
-    ahead, behind = (centerline(np.clip(x + h, x.min(), x.max())) for h in (step, -step))
-    chords = ahead - behind
-    onward = dot(chords[:, order[1:]], chords[:, order[:-1]]) > 0
-    if not onward.all():
-        raise ValueError(
-            f"The centerline stops or turns back near x = {x[0, order[onward.argmin()]]:g}. Give "
-            "it a derivative that is not zero, or refine the mesh."
-        )
-    third = unit(chords)
-    if normal is None:
-        normal = _untwisted(third, order)
-    second = np.cross(third, normal(x) if callable(normal) else normal, axis=0)
-    if (sines := np.linalg.norm(second, axis=0)).min() < 1e-4:
-        raise ValueError(f"first_director is tangent to the rod at x = {x[0, sines.argmin()]:g}.")
-    second = unit(second)
-    frames = np.stack([np.cross(second, third, axis=0), second, third], axis=1)
-    return np.vstack([centerline(x), frames.reshape(9, -1)]).T
+from gfe_geom.functions.classes import GFEFunction, state_of
+from gfe_geom.models._loads import where
+from gfe_geom.models._parameters import Parameter, direction, parameter, vector
+from gfe_geom.models._vectors import require_dimension
+from gfe_geom.models.rods import densities
+from gfe_geom.models.rods.resultants import located, section_forces
+from gfe_geom.models.rods.shape import Shape
+from gfe_geom.runtime.aliases import Array, Mesh
+from gfe_geom.spaces.sections import frames_at
 
 
 class CosseratRod(Energy):
-    """The elastic energy of a rod with the centre line r and the frames R = (d₁, d₂, d₃)::
+    """The elastic energy of a rod with the centre line r and the frames D = (d₁, d₂, d₃)::
 
-        ½ ∫ (v − v₀)·diag(kGA₁, kGA₂, EA) (v − v₀) + (κ − κ₀)·diag(EI₁, EI₂, GJ) (κ − κ₀) ds
+        ½ ∫ e · K e ds,   e = (v − v₀, κ − κ₀),   K = diag(kGA₁, kGA₂, EA, EI₁, EI₂, GJ)
 
-    Here v = Rᵀr′, κ is the axial vector of RᵀR′, s is the arc length of the `reference`, and v₀
-    and κ₀ are its strains. A value has 12 numbers: r, and then R row by row.
+    Here v = Dᵀr′, κ is the axial vector of DᵀD′, s is the arc length of the `reference`, and v₀
+    and κ₀ are its strains. A value has 12 numbers: r, and then a rotation R row by row. On a smooth
+    `centerline`, R is D. On a network, and on a `centerline` with joints, R is the rotation from
+    the unloaded rod, which all members at a joint share; `frames` gives D.
 
     Each parameter and load is a constant, or a function of x with its components first. Any
     consistent units will do.
@@ -131,18 +33,25 @@ class CosseratRod(Energy):
     Parameters
     ----------
     mesh : skfem.MeshLine
+        With two or three coordinates, a network that is the unloaded rod. Cells that share a vertex
+        are joined rigidly, and d₃ points from a cell's first vertex to its second.
     axial_stiffness : EA, in N
     shear_stiffness : kGA, in N
         One value, or two: along d₁ and along d₂.
     bending_stiffness : EI, in N m²
         One value, or two: about d₁ and about d₂.
     torsional_stiffness : GJ, in N m²
+    section_stiffness : K, ``(6, 6)``
+        In the place of those four: symmetric, positive definite, and in the order above.
     centerline : function of x, optional
-        The three coordinates of the unloaded rod; by default ``(0, 0, x[0])``. x need not be the
-        arc length. d₃ is the tangent.
+        On a mesh with one coordinate, the three of the unloaded rod; by default ``(0, 0, x[0])``.
+        x need not be the arc length. d₃ is the tangent. A kink of more than 0.05 rad must lie at a
+        vertex, and is a rigid joint. So is a jump of `first_director` there.
     first_director : vector, optional
-        Its part normal to the rod gives d₁. By default d₁ starts from the coordinate axis that is
-        most nearly normal, the first of equals, and does not twist.
+        Its part normal to the rod gives d₁. On a `centerline`, d₁ by default starts from the
+        coordinate axis that is most nearly normal, the first of equals, and does not twist. On a
+        network it is the normal of the plane that the members span, or else the axis that is most
+        nearly normal to them all; members along that take the next.
     on : str, optional
         A named subdomain.
 
@@ -162,10 +71,11 @@ class CosseratRod(Energy):
         self,
         mesh: Mesh,
         *,
-        axial_stiffness: Parameter,
-        shear_stiffness: Parameter,
-        bending_stiffness: Parameter,
-        torsional_stiffness: Parameter,
+        axial_stiffness: Parameter | None = None,
+        shear_stiffness: Parameter | None = None,
+        bending_stiffness: Parameter | None = None,
+        torsional_stiffness: Parameter | None = None,
+        section_stiffness: Parameter | None = None,
         centerline: Callable[[Array], Any] | None = None,
         first_director: Parameter | None = None,
         on: str | None = None,
@@ -175,28 +85,35 @@ class CosseratRod(Energy):
         require_dimension("CosseratRod", 1, mesh.dim())
         if centerline is not None and not callable(centerline):
             raise TypeError("centerline must be a function of x that returns three coordinates.")
-        curve = vector("centerline", centerline or (lambda x: [0, 0, x[0]]))
-        normal = None if first_director is None else direction("first_director", first_director)
-        # With two Gauss points, a quadratic cell can bend without shear or stretch at either.
-        target = ProductManifold([Euclidean(3), SpecialOrthogonal(3)])
-        space = GFESpace.lagrange(mesh, target, order=2, intorder=2)
-        self._reference = space.interpolate(lambda x: _reference_values(x, curve, normal))
-        super().__init__(
-            _cosserat_rod,
-            on=on,
-            reference=self._reference,
-            axial=parameter("axial_stiffness", axial_stiffness, "positive"),
-            torsional=parameter("torsional_stiffness", torsional_stiffness, "positive"),
-            **_pair("shear", shear_stiffness),
-            **_pair("bending", bending_stiffness),
+        if (is_network := len(mesh.doflocs) > 1) and centerline is not None:
+            raise ValueError(
+                "A mesh with several coordinates is its own centerline. Give no other."
+            )
+        stiffness = densities.read_stiffness(
+            section_stiffness,
+            axial=axial_stiffness,
+            shear=shear_stiffness,
+            bending=bending_stiffness,
+            torsional=torsional_stiffness,
         )
+        curve = None if is_network else vector("centerline", centerline or (lambda x: [0, 0, x[0]]))
+        normal = None if first_director is None else direction("first_director", first_director)
+        self._shape, self._on = Shape(mesh, curve, normal), on
+        self._coefficients = self._shape.coefficients | stiffness
+        super().__init__(densities.Elastic(self._shape, on), on, **self._coefficients)
 
     @property
     def reference(self) -> GFEFunction:
         """The unloaded rod, in a space of quadratic cells that does not lock."""
-        return self._reference
+        return self._shape.reference
 
-    def force(self, force: Parameter, *, on: str | None = None) -> Energy:
+    def _placed(self, on: str | None, at: Any) -> dict[str, Any]:
+        on = where(on, at if at is None else self._shape.on_mesh(at))
+        is_named = isinstance(on, str | int)
+        spread = on is None or (is_named and self._shape.space.grid.resolve(on)[0] == "subdomain")
+        return {"on": on, "is_spread": spread, **self._shape.coefficients}
+
+    def force(self, force: Parameter, *, on: str | None = None, at: Any = None) -> Energy:
         """A dead force, to be added to this energy.
 
         Parameters
@@ -206,20 +123,90 @@ class CosseratRod(Energy):
         on : str, optional
             A named point, at which the force acts. On a named subdomain, and by default on the
             whole rod, it is a force per unit of reference length.
+        at : point, optional
+            The unloaded position at which the force acts, or its coordinates in the mesh.
         """
-        return Energy(_force, on=on, reference=self._reference, load=vector("force", force))
+        return Energy(densities.force, load=vector("force", force), **self._placed(on, at))
 
-    def follower_force(self, force: Parameter, *, on: str | None = None) -> Residual:
+    def follower_force(
+        self, force: Parameter, *, on: str | None = None, at: Any = None
+    ) -> Residual:
         """A force with these components along d₁, d₂ and d₃, which turns with the rod.
 
-        It has no energy: add it to ``rod.variation()``. `on` is as for `force`.
+        It has no energy: add it to ``rod.variation()``. `on` and `at` are as for `force`. At a
+        joint, the directors are those of any one member.
         """
         load = vector("force", force)
-        return Residual(_follower_force, on=on, reference=self._reference, load=load)
+        return Residual(densities.follower_force, load=load, **self._placed(on, at))
 
-    def moment(self, moment: Parameter, *, on: str | None = None) -> Residual:
+    def moment(self, moment: Parameter, *, on: str | None = None, at: Any = None) -> Residual:
         """A moment with these components along x, y and z.
 
-        It has no energy in three dimensions: add it to ``rod.variation()``. `on` is as for `force`.
+        It has no energy in three dimensions: add it to ``rod.variation()``. `on` and `at` are as
+        for `force`.
         """
-        return Residual(_moment, on=on, reference=self._reference, load=vector("moment", moment))
+        return Residual(densities.moment, load=vector("moment", moment), **self._placed(on, at))
+
+    def inertia(
+        self,
+        density: Parameter,
+        *,
+        rotary: Parameter = (0, 0, 0),
+        on: str | None = None,
+        at: Any = None,
+    ) -> Residual:
+        """The ``mass=`` of `eigenmodes`. Several add up.
+
+        Parameters
+        ----------
+        density : ρA, in kg/m
+        rotary : ρI₁, ρI₂ and ρJ, in kg m
+            The moments of inertia about d₁, d₂ and d₃. Without the last, no mode is a pure twist.
+        on, at
+            As for `force`, but by default the rod's own subdomain. At a point, this is a body's
+            whole mass.
+        """
+        return Residual(
+            densities.inertia,
+            density=parameter("density", density, "positive"),
+            rotary=parameter("rotary", rotary, "at least zero", (3,)),
+            **self._placed(self._on if on is None and at is None else on, at),
+        )
+
+    def frames(self, u: GFEFunction, x: Any) -> Array:
+        """The frames ``(k, 3, 3)``, with the columns d₁, d₂ and d₃, at points as for `at`."""
+        x, sections = self._shape.on_mesh(x), self._shape.space.sections
+        rotations = u(x)[:, 3:].reshape(-1, 3, 3)
+        if sections is None:
+            return rotations
+        cells, places = located(state_of(self.reference), x, self._on)
+        return rotations @ frames_at(sections, cells, places[:, 0])
+
+    def section_forces(
+        self, u: GFEFunction, x: Any, *, loads: Energy | Residual | None = None
+    ) -> tuple[Array, Array]:
+        """What the part ahead, to which d₃ points, exerts on the part behind.
+
+        They come from the balance of each cell, so they jump at joints and point loads as they
+        should. At such a place itself, they are those of either side.
+
+        Parameters
+        ----------
+        u : GFEFunction
+            A solution.
+        x : array ``(3, k)``
+            Unloaded positions, or ``(d, k)`` in the mesh's coordinates.
+        loads : Energy or Residual, optional
+            The form that was solved, or its loads. It is needed for a point load inside a cell
+            that has another, or that touches a support or a cell or vertex with one. Without it,
+            that load is spread over its cell.
+
+        Returns
+        -------
+        force, moment : arrays ``(k, 3)``
+            Along x, y and z. The moment is about the section's deformed centre.
+        """
+        if not isinstance(loads, Energy | Residual | None):
+            raise TypeError(f"loads must be an Energy or a Residual, not {type(loads).__name__}.")
+        x = self._shape.on_mesh(x)
+        return section_forces(state_of(u), x, self._on, self._coefficients, loads)

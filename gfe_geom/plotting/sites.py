@@ -14,6 +14,7 @@ from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.batches import point_batches
 from gfe_geom.spaces.elements import shape_functions
 from gfe_geom.spaces.part import Part
+from gfe_geom.spaces.sections import frames_at
 from gfe_geom.spaces.state import naming_cells
 
 
@@ -81,6 +82,9 @@ class Source:
         except IllPosedError as error:
             # A picture is how one finds the defect that makes a cell ill posed.
             warnings.warn(f"{error} The picture shows the nearest nodal values.", stacklevel=2)
+        if self.space.sections is not None:
+            frames = frames_at(self.space.sections, sites.cells, sites.reference[0])
+            values[:, 3:] = (values[:, 3:].reshape(-1, 3, 3) @ frames).reshape(-1, 9)
         flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
         return flat[:, self.columns].reshape(len(values), *self.target.shape)
 

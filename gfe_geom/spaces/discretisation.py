@@ -66,6 +66,8 @@ class Discretisation:
         all leaves use those, and points that no cell uses count as nodes.
     """
 
+    sections: Array | None = None  # a jointed rod's unloaded frames: see `spaces/sections.py`
+
     def __init__(
         self, bases: list[Basis], target: Target, interpolation: Any, orders: list[int] | None
     ) -> None:

@@ -15,6 +15,7 @@ from gfe_geom.spaces.grid import Grid
 from gfe_geom.spaces.numbering import Layout
 from gfe_geom.spaces.part import Part
 from gfe_geom.spaces.reference import find_rows
+from gfe_geom.spaces.sections import frames_at
 from gfe_geom.spaces.state import State
 from gfe_geom.spaces.topology import row_keys
 from gfe_geom.spaces.variations import Variation
@@ -59,6 +60,8 @@ def _is_reversed(part: Part) -> Array:
 class Samples:
     """Cells of an order that holds the mesh and all `spaces`. Neighbours share their points.
 
+    The cells of a jointed rod do not, since each has its own frames.
+
     Attributes
     ----------
     points : array ``(k, d)``
@@ -75,6 +78,8 @@ class Samples:
         ]
         self.places = [lattice(p.refdom, order) for p, order in zip(parts, orders, strict=True)]
         keys = self._keys(math.lcm(*orders) ** self.grid.dim)
+        if any(space.sections is not None for space in spaces):
+            keys = np.arange(len(keys))
         _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
         self.points = np.empty((len(first), self.grid.coordinates))
         self.blocks, self.homes, start = [], [], 0
@@ -146,6 +151,12 @@ class Samples:
 
         nodal = u.points[index] if steps is None else u.tangents[index].vectors(steps)
         return factor.geometry.unpack(self._sample(u.space, factor.layout, nodal, field))
+
+    def sections(self, space: Discretisation) -> Array | None:
+        """The unloaded frames ``(k, 3, 3)``, if `space` is that of a jointed rod."""
+        if space.sections is None:
+            return None
+        return frames_at(space.sections, self.homes[0][1], self._places_in(space.grid, 0)[:, 0])
 
     def nodal(self, space: Discretisation, array: Array) -> Array:
         """The Lagrange interpolant ``(k, ...)`` of the nodal values ``(n, ...)``."""

@@ -50,10 +50,13 @@ def _director(projectors: Array) -> Array:
     return columns / np.copysign(np.linalg.norm(columns, axis=1), side)[:, None]
 
 
-def views(name: str, manifold: Manifold, values: Array, tangent: bool) -> Named:
+def views(
+    name: str, manifold: Manifold, values: Array, tangent: bool, sections: Array | None = None
+) -> Named:
     """The values ``(k, *shape)`` themselves, and what helps to draw them.
 
-    Tangent vectors get the views that are linear in the value.
+    Tangent vectors get the views that are linear in the value. The directors of a jointed rod are
+    its unloaded `sections`, turned by the rotations.
     """
     if isinstance(manifold, Orientations):
         if tangent:
@@ -65,7 +68,7 @@ def views(name: str, manifold: Manifold, values: Array, tangent: bool) -> Named:
     yield from components(name, values)
     frames = None
     if isinstance(manifold, _SpecialOrthogonalMatrices | Stiefel | Orientations):
-        frames = values
+        frames = values if sections is None else values @ sections
     elif isinstance(manifold, _SpecialEuclideanMatrices):
         frames = values[:, :-1, :-1]
         yield from components(f"{name}_position", values[:, :-1, -1])

@@ -100,9 +100,8 @@ def _function_arrays(name: str, function: GFEFunction | TestFunction, samples: S
     for index, (label, leaf) in enumerate(
         zip(leaf_names(name, target), target.leaves, strict=True)
     ):
-        yield from views(
-            label, leaf.manifold, samples.factor(inner(function), index), u is not function
-        )
+        values, sections = samples.factor(inner(function), index), samples.sections(inner(u.space))
+        yield from views(label, leaf.manifold, values, u is not function, sections)
 
 
 def write_vtu(

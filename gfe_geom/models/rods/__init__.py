@@ -1,0 +1,1 @@
+"""The parts of `CosseratRod`: its shape, its densities and its section forces."""
