@@ -15,7 +15,7 @@ from validation import frames
 from validation.frames import X, Y, Z, bars, displacement, network
 from validation.problems import line, rod, tip
 
-STIFF, SMALL = (1e7, 1e7, 1e7, 1, 1, 1), 1e-6
+STIFF, SOFT, SMALL = (1e7, 1e7, 1e7, 1, 1, 1), (100, 100, 100, 1, 2, 1), 1e-6
 ELBOW = bars([0 * X, X, X + Y + Z], [(0, 1), (1, 2)])
 
 
@@ -108,11 +108,11 @@ def test_rods_add_only_where_their_shapes_agree():
     with pytest.raises(ValueError, match="unloaded frames differ at x = 1"):
         (2 * low + low.force(X)).variation() + high.variation()
     low, high = (
-        rod(mesh, 1e7, 1e7, k, 1, centerline=elbow, on=name)
+        rod(mesh, 100, 100, k, 1, centerline=elbow, on=name)
         for k, name in ((1, "low"), (2, "high"))
     )
     u = gfe.minimize(low + high + low.force(SMALL * Z, on="tip"), low.reference, "root").u
-    assert tip(u)[2] / SMALL == pytest.approx(1 / 3 + 1 + 1 / 6, rel=1e-5)
+    assert tip(u)[2] / SMALL == pytest.approx(1 / 3 + 1 + 1 / 6 + 2 / 100, rel=1e-5)
     assert_allclose(high.section_forces(u, [[1.0]])[1] / SMALL, [X], atol=1e-5)
     assert_allclose(low.section_forces(u, [[1.0]])[1] / SMALL, [X], atol=1e-5)
     with pytest.raises(ValueError, match="outside this rod's subdomain"):
@@ -120,7 +120,7 @@ def test_rods_add_only_where_their_shapes_agree():
 
 
 def test_section_forces_at_a_joint_under_weight():
-    model = network(bars([0 * X, X, X + Y, X - 2 * Y], [(0, 1), (1, 2), (3, 1)]), STIFF)
+    model = network(bars([0 * X, X, X + Y, X - 2 * Y], [(0, 1), (1, 2), (3, 1)]), SOFT)
     u = solved(model, model.force(SMALL * Z))
     x = np.transpose([0 * X, 0.999999 * X, X + 1e-6 * Y, X - 1e-6 * Y, X - 0.5 * Y])
     force, moment = np.divide(model.section_forces(u, x), SMALL)
@@ -193,9 +193,9 @@ def test_pictures_and_files_have_each_members_frames(tmp_path):
 
 
 def test_adapt_keeps_the_frames(tmp_path):
-    model = network(ELBOW, (100, 100, 100, 1, 2, 1))
+    model = network(ELBOW, SOFT)
     energy = model + model.force(0.3 * Y, at=X + Y + Z)
-    *_, last = gfe.adapt(energy, model.reference, [0], max_steps=2)
+    last = gfe.adapt(energy, model.reference, [0], max_nodes=12)
     sites = runs(Source(last.u).space, 20)[0]
     inside = np.abs(sites.reference[0] - 0.5) < 0.4
     assert len(last.u.values) > 5

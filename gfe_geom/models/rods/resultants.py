@@ -40,7 +40,7 @@ def _given_steps(loads: Form, u: State) -> Iterator[tuple[int, float, Array]]:
                 single = dataclasses.replace(term, on=read_region(row))
                 pull = -u.vectors(assemble([single], u, 1).vector)
                 turning = (each[:, 3:].reshape(-1, 3, 3) for each in (u.values, pull))
-                moment = np.cross(*turning, axis=1).sum(axis=(0, 2))
+                moment = np.cross(*turning, axis=1).sum(axis=(0, 2)) / 2
                 yield cell, k, np.array([pull[:, :3].sum(axis=0), moment])
 
 
