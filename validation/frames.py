@@ -69,8 +69,8 @@ class Curve(NamedTuple):
         return max(np.abs(ours - true).max() / np.abs(true).max() for ours, true in pairs)
 
 
-def _from_a_hinge(model, members, stiffnesses, place, clamped, step, depth):
-    """A chain in the plane, pushed down at `place` until that has sunk by `depth`."""
+def _from_a_hinge(model, members, stiffnesses, place, clamped, step, goes_on):
+    """A chain in the plane, pushed down at `place` for as long as `goes_on(point)`."""
     start, end = (model.reference.values[model.reference.space.boundary_nodes(), :3])[[0, -1]]
     hinge, far = nodes_at(model, start, end)
     fixed = [in_plane(model), gfe.Dirichlet([hinge, far], factor=0)]
@@ -78,9 +78,7 @@ def _from_a_hinge(model, members, stiffnesses, place, clamped, step, depth):
     path = gfe.follow_path(
         lambda load: model + model.force(-load * Y, at=place), model.reference, fixed, step=step
     )
-    points = list(
-        takewhile(lambda point: depth(point.load, displacement(model, point.u, place)), path)
-    )
+    points = list(takewhile(goes_on, path))
     rotations = Rotation.from_matrix([point.u.values[hinge, 3:].reshape(3, 3) for point in points])
     forces = [model.section_forces(point.u, start)[0][0, :2] for point in points]
     chain = Chain(
@@ -94,13 +92,13 @@ def _from_a_hinge(model, members, stiffnesses, place, clamped, step, depth):
     return Curve(points, ours, z[:, -1], moved[-2])
 
 
-def lee_frame(cells):
-    """Through both limit points, until the load has risen to 2."""
+def lee_frame(cells, goes_on=lambda point: point.load < 2):
+    """By default through both limit points, until the load has risen to 2."""
     stiffnesses = 432e3, 432e3, 4320, 1440, 1440, 1440
     model = network(bars([[0, 0], [0, 120], [120, 120]], [(0, 1), (1, 2)], cells), stiffnesses)
     members = [Member(120, np.pi / 2), Member(24, 0, force=-Y), Member(96, 0)]
     place = [24, 120, 0]
-    return _from_a_hinge(model, members, stiffnesses, place, False, 0.2, lambda load, _: load < 2)
+    return _from_a_hinge(model, members, stiffnesses, place, False, 0.2, goes_on)
 
 
 def arch(cells):
@@ -108,7 +106,7 @@ def arch(cells):
     stiffnesses, half = (1e8, 1e8, 1e8, 1e6, 1e6, 1e6), np.radians(215) / 2
     model = network(arc(100, 2 * half, cells), stiffnesses)
     members = [Member(100 * half, half, -0.01, -Y), Member(100 * half, 0, -0.01)]
-    return _from_a_hinge(model, members, stiffnesses, 100 * Y, True, 100, lambda load, _: load >= 0)
+    return _from_a_hinge(model, members, stiffnesses, 100 * Y, True, 100, lambda p: p.load >= 0)
 
 
 def right_angle(cells, end=1.6):

@@ -13,6 +13,7 @@ from gfe_geom.adaptivity.recovery import recover
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual
 from gfe_geom.functions.classes import GFEFunction, GFESpace, state_of
+from gfe_geom.models._loads import in_space, where
 from gfe_geom.models._parameters import Parameter, parameter, vector
 from gfe_geom.models._shell_space import at_points, quadrature_weights, stress_points
 from gfe_geom.models._vectors import (
@@ -30,11 +31,6 @@ from gfe_geom.runtime.aliases import Array, Traced
 # Entry [i][α] is the component along (t₁, t₂, n)ᵢ of a derivative along the tangent t_α.
 Strain = Sequence[Sequence[Traced]]
 XYZ = np.eye(3)[..., None, None]
-
-
-def in_space(x: Array) -> Array:
-    """Points ``(2 or 3, ...)`` with three coordinates."""
-    return x if len(x) == 3 else np.concatenate([x, np.zeros_like(x[:1])])
 
 
 def _split(u: Field) -> tuple[Field, ...]:
@@ -78,12 +74,6 @@ def _inertia(u: Field, v: Field, w: Context) -> Traced:
         normal = at_points(w, "frame")[0][2]
         turn, tilt = (anp.sum(each * normal, axis=1) for each in (turn, tilt))
     return w.density * (dot(move, v.factors[0].value) + w.thickness**2 / 12 * dot(turn, tilt))
-
-
-def _where(on: str | None, at: Any) -> Any:
-    if on is not None and at is not None:
-        raise ValueError("A load takes on= or at=, not both. Add two loads.")
-    return on if at is None else at
 
 
 class Resultants(NamedTuple):
@@ -148,14 +138,14 @@ class Shell(Energy):
         at : point, optional
             The unloaded position, in the mesh's coordinates, of a point that takes the whole force.
         """
-        return Energy(_force, on=_where(on, at), load=vector("force", force))
+        return Energy(_force, on=where(on, at), load=vector("force", force))
 
     def moment(self, moment: Parameter, *, on: str | None = None, at: Any = None) -> Residual:
         """A moment with these components along x, y and z. About a director, it does no work.
 
         It has no energy: add it to ``shell.variation()``. `on` and `at` are as for `force`.
         """
-        return Residual(_moment, on=_where(on, at), load=vector("moment", moment))
+        return Residual(_moment, on=where(on, at), load=vector("moment", moment))
 
     def pressure(self, pressure: Parameter, *, on: str | None = None) -> Residual:
         """A follower pressure, per unit of deformed area.

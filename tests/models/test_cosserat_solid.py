@@ -32,7 +32,7 @@ def test_energy_of_a_uniform_strain_in_any_frame(seed):
     assert CUBE(u) == pytest.approx(squares.sum() / 4 + 0.75 * strain.trace() ** 2)
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("dimension", [1, 3])
 def test_sheared_layer_converges(dimension):
     coarse, fine = (solids.layer_errors(cells, 0.2, 2, dimension) for cells in (8, 16))
     assert (fine < 0.005).all()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gfe_geom.models._parameters import unit
-from gfe_geom.models._vectors import dot
+from gfe_geom.models._vectors import cross, dot
 from gfe_geom.runtime.aliases import Array
 
 Curve = Callable[[Array], Array]
@@ -24,7 +24,7 @@ def sampled(function: Any, x: Array) -> Array:
 
 def frames_of(third: Array, normal: Array, x: Array) -> Array:
     """``(3, 3, ...)``, with the columns d₁, d₂ and d₃, from unit tangents at the points `x`."""
-    second = np.cross(third, normal, axis=0)
+    second = cross(third, normal)
     if (sines := np.linalg.norm(second, axis=0)).min() < 1e-4:
         place = ", ".join(f"{each:g}" for each in x.reshape(len(x), -1)[:, sines.argmin()])
         raise ValueError(
@@ -32,7 +32,7 @@ def frames_of(third: Array, normal: Array, x: Array) -> Array:
             "of x."
         )
     second = unit(second)
-    return np.stack([np.cross(second, third, axis=0), second, third], axis=1)
+    return np.stack([cross(second, third), second, third], axis=1)
 
 
 def _angles(a: Array, b: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from autograd.tracer import getval
 
 from gfe_geom.forms.fields import Context, Field
-from gfe_geom.models._loads import position_and_frame, spin, work_of_moment
+from gfe_geom.models._loads import in_space, position_and_frame, spin, work_of_moment
 from gfe_geom.models._parameters import Parameter, parameter, unit
 from gfe_geom.models._vectors import dimension, dot, require_dimension
 from gfe_geom.models.rods.shape import Shape, unloaded_frames
@@ -70,16 +70,19 @@ def speed(w: Context) -> Any:
     return 1.0 if w.is_network else np.linalg.norm(w.reference.factors[0].grad[:, 0], axis=0)
 
 
+def _in_section(vectors: list[Traced], w: Context) -> list[Traced]:
+    """From the components along the columns of R to those along d₁, d₂ and d₃."""
+    if not w.is_jointed:
+        return vectors
+    offset = _offset(w)
+    return [dot(offset, vector[:, None]) for vector in vectors]
+
+
 def _offset(w: Context) -> Array:
     """The frame C of the section in that of the rotation R."""
-    tangents = unit(_along(w.reference.factors[0], w))
+    tangents = in_space(w.tangent) if w.is_network else unit(_along(w.reference.factors[0], w))
     spare = w.spare_director if np.ndim(w.spare_director) else None
     return unloaded_frames(tangents, w.first_director, spare, w.x)
-
-
-def _in_section(vector: Traced, w: Context) -> Traced:
-    """From the components along the columns of R to those along d₁, d₂ and d₃."""
-    return dot(_offset(w), vector[:, None]) if w.is_jointed else vector
 
 
 def in_xyz(vector: Traced, u: Field, w: Context) -> Traced:
@@ -89,14 +92,18 @@ def in_xyz(vector: Traced, u: Field, w: Context) -> Traced:
     return anp.sum(_split(u, w)[1].value * vector, axis=1)
 
 
+def _rates(parts: tuple[Field, ...], w: Context) -> tuple[Traced, Traced]:
+    """Rᵀr′ and the axial vector of RᵀR′."""
+    position, frame = parts
+    return dot(frame.value, _along(position, w)[:, None]), spin(frame.value, _along(frame, w))
+
+
 def strains(u: Field, w: Context) -> Traced:
     """v − v₀ and κ − κ₀, ``(6, ...)``."""
-    now, rest = (
-        (dot(frame.value, _along(position, w)[:, None]), spin(frame.value, _along(frame, w)))
-        for position, frame in (_split(u, w), w.reference.factors)
-    )
-    changes = [_in_section(a - b, w) for a, b in zip(now, rest, strict=True)]
-    return anp.concatenate(changes) / speed(w)
+    now = _rates(_split(u, w), w)
+    rest = (in_space(w.tangent), 0) if w.is_network else _rates(w.reference.factors, w)
+    changes = [a - b for a, b in zip(now, rest, strict=True)]
+    return anp.concatenate(_in_section(changes, w)) / speed(w)
 
 
 def stresses(strain: Traced, w: Context) -> Traced:
@@ -129,7 +136,9 @@ def _measure(w: Context) -> Any:
 
 
 def force(u: Field, w: Context) -> Traced:
-    return -dot(_split(u, w)[0].value - w.reference.factors[0].value, w.load) * _measure(w)
+    position = _split(u, w)[0].value
+    rest = in_space(w.x) if w.is_network else w.reference.factors[0].value
+    return -dot(position - rest, w.load) * _measure(w)
 
 
 def follower_force(u: Field, v: Field, w: Context) -> Traced:
@@ -144,6 +153,6 @@ def inertia(u: Field, v: Field, w: Context) -> Traced:
     """Its Jacobian is the mass matrix, since at the frozen value it vanishes."""
     position, frame = (field.value for field in _split(u, w))
     changes = frame - getval(frame), v.factors[1].value
-    turn, test = (_in_section(spin(getval(frame), change), w) for change in changes)
+    turn, test = _in_section([spin(getval(frame), change) for change in changes], w)
     moving = w.density * dot(position - getval(position), v.factors[0].value)
     return (moving + dot(w.rotary * turn, test)) * _measure(w)

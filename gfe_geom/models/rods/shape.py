@@ -17,6 +17,7 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from gfe_geom.functions.classes import GFEFunction, GFESpace, inner
 from gfe_geom.models._loads import in_space
 from gfe_geom.models._parameters import unit
+from gfe_geom.models._vectors import cross
 from gfe_geom.models.rods import centerline
 from gfe_geom.models.rods.centerline import NUDGE, Curve, frames_of, sampled
 from gfe_geom.runtime.aliases import Array, Mesh
@@ -43,7 +44,7 @@ def cell_nodes(space: Discretisation) -> Array:
 def unloaded_frames(tangents: Array, normal: Array, spare: Array | None, x: Array) -> Array:
     """C, ``(3, 3, ...)``. Where `normal` is tangent, a `spare` one takes its place."""
     if spare is not None:
-        tangent = np.linalg.norm(np.cross(tangents, normal, axis=0), axis=0) < 1e-3
+        tangent = np.linalg.norm(cross(tangents, normal), axis=0) < 1e-3
         normal = np.where(tangent, spare, normal)
     return frames_of(tangents, normal, x)
 
