@@ -18,7 +18,8 @@ from gfe_geom.solvers.problem import Point, Unknowns
 _MOST_HALVINGS = 20
 _NEWTON_ITERATIONS = 12
 _LONGEST_HALF_TURN = 0.75
-_PLAINLY_LARGE = 0.04
+_LARGE = 0.06  # of the solution's size
+_LARGE_SHARE, _VISIBLE = 0.1, 0.01  # of the step's own length, and of the solution's size
 
 Judge = Callable[[Unknowns, Point, Point, float], None]  # of the old and new state, and the time
 
@@ -65,7 +66,7 @@ class Midpoint:
         return self.point
 
     def _error(self, at: Linearisation, midpoint: Point, new: Point, end: float) -> float:
-        """That of the step to `new`, in parts of the size of the solution."""
+        """That of the step to `new` in parts of the solution's size, if it is plainly large."""
         unknowns, start, old = self.unknowns, self.time, self.point
         frequency = 2 / (end - start)
         middle = Motion((start + end) / 2, midpoint, frequency * unknowns.steps(midpoint, new))
@@ -82,10 +83,13 @@ class Midpoint:
         spread = np.minimum(self.travelled, np.maximum(gauge.magnitudes, moved))
         self.largest = np.maximum(self.largest, np.maximum(spread, unknowns.scales(old).lengths))
         units = np.where(gauge.curved, lengths, np.maximum(lengths, self.largest))
-        return float((gauge.sizes(error) / np.where(units > 0, units, 1.0)).max())
+        sizes = gauge.sizes(error)
+        parts = sizes / np.where(units > 0, units, 1.0)
+        large = parts > np.where(sizes > _LARGE_SHARE * moved, _VISIBLE, _LARGE)
+        return float(parts[large].max(initial=0))
 
     def _step(self, end: float) -> tuple[Point, float]:
-        """The new state and its error."""
+        """The new state, and its error if that deserves a warning."""
         unknowns, start, old = self.unknowns, self.time, self.point
         duration, middle = end - start, (start + end) / 2
         problem = self.equation.stage(old, duration / 2, middle)
@@ -131,7 +135,7 @@ class Midpoint:
         start, self.time, self.point, self.done = self.time, end, new, done
         if self.halvings and done % (2 * size) == 0:
             self.halvings -= 1
-        if error > _PLAINLY_LARGE:
+        if error:
             self.warned = True
             warn(
                 f"The time step from t = {start:.6g} to {end:.6g} errs by about {error:.0%} of the "

@@ -198,13 +198,14 @@ def test_max_step_finds_a_pulse(options):
     assert last[0] == pytest.approx(0.01 + np.pi**0.5 / 100, rel=1e-3)
 
 
-def test_a_long_step_warns_once_at_the_line_of_the_user():
+@pytest.mark.parametrize("start", [TILTED, TILTED.space.function([[0.1, 0, 0.99**0.5]] * 2)])
+def test_a_long_step_warns_once_at_the_line_of_the_user(start):
     with pytest.warns(UserWarning, match="accuracy=") as caught:
-        course(SPIN, TILTED, 1.76 * np.arange(5))
+        course(SPIN, start, 1.76 * np.arange(5))
     assert [each.filename for each in caught] == [__file__]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        course(SPIN, TILTED, 0.4 * np.arange(5))
+        course(SPIN, start, 0.4 * np.arange(5))
 
 
 def test_a_blow_up_is_located():

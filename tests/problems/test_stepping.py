@@ -96,17 +96,20 @@ def test_a_step_that_is_too_long_is_subdivided():
 
 def test_a_blow_up_raises_with_the_last_state():
     residual = gfe.Residual(lambda u, v, w: (u.dot[0] - u[0] ** 2) * v[0])
-    with pytest.raises(gfe.ConvergenceError, match="No step from t = ") as caught:
+    failure = pytest.raises(gfe.ConvergenceError, match="No step from t = ")
+    with pytest.warns(UserWarning, match="accuracy="), failure as caught:
         list(gfe.evolve(residual, scalar(1.0), [0, 2]))
     assert caught.value.u.values.min() > 1e4
 
 
 def test_gradient_flow_lowers_the_energy_of_rough_data():
     start = gfe.GFESpace.lagrange(square(4), S2).function(scatter(S2, [0, 0, 1], 25, 0.7))
-    energies = [HARMONIC(u) for u in gfe.gradient_flow(HARMONIC, start, np.linspace(0, 1, 5))]
+    with pytest.warns(UserWarning, match="accuracy="):
+        energies = [HARMONIC(u) for u in gfe.gradient_flow(HARMONIC, start, np.linspace(0, 1, 5))]
     assert (np.diff(energies) < 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:The time step")  # it is long, to be stiff
 def test_time_steps_by_multigrid_agree_with_a_factorisation():
     precession = gfe.Residual(lambda u, v, w: total(anp.cross(u.value, u.dot, axis=0) * v.value))
     residual = FRICTION / 10 + precession + HARMONIC.variation()
