@@ -95,7 +95,11 @@ class GFESpace:
 
     @property
     def path(self) -> str | tuple[str, ...]:
-        """``"compiled"`` or ``"generic"``; on a product, a tuple with one for each factor."""
+        """``"compiled"`` or ``"generic"``; on a product, a tuple with one for each factor.
+
+        ``"compiled"`` means formulas with exact derivatives. Those of SO(n), ``SPDMatrices(n)`` and
+        the Grassmannians that are not of lines or hyperplanes run in NumPy from n = 4.
+        """
         paths = tuple(factor.rule.path for factor in self._inner.factors)
         return paths if self._inner.target.children else paths[0]
 

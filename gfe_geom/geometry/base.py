@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
+from geomstats.geometry.stiefel import Stiefel
 
 from gfe_geom.geometry.differences import Differences
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
@@ -193,6 +194,8 @@ class Geometry(ABC):
         state = np.random.get_state()
         try:
             np.random.seed(0)
+            if isinstance(self.manifold, Stiefel):  # geomstats fails to draw from Stiefel(n, 1)
+                return self.pack(np.linalg.qr(np.random.normal(size=(count, *self.shape))).Q)
             points = [self.manifold.random_point() for _ in range(count)]
             return self.pack(np.reshape(points, (count, *self.shape)))
         finally:

@@ -9,7 +9,7 @@ from typing import Any
 from gfe_geom.forms.form import Energy, Residual
 from gfe_geom.functions.classes import GFEFunction, state_of
 from gfe_geom.linear.solver import LinearSolver
-from gfe_geom.problems.arguments import check_limits
+from gfe_geom.problems.arguments import check_limits, without_placeholders
 from gfe_geom.problems.continuation import discrete_family
 from gfe_geom.problems.fixed import Boundary
 from gfe_geom.problems.resolution import report_unresolved
@@ -119,6 +119,7 @@ def follow_path(
         raise ValueError("follow_path needs a free unknown, but all are fixed. Use continuation.")
     linear = LinearSolver(unknowns, "direct" if linear_solver == "auto" else linear_solver, SHIFT)
     family, most = Family(discrete, linear, tol), max_step or math.inf
+    start = without_placeholders(start, problem(float(load)), fixed)
     path = ArcLength(family, start, float(load), float(step), most, switch)
 
     def endless_path() -> Iterator[PathPoint]:

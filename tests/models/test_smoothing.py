@@ -9,9 +9,11 @@ from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.spd_matrices import SPDMatrices
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from geomstats.geometry.stiefel import Stiefel
 from scipy.spatial.transform import Rotation
 
 import gfe_geom as gfe
+from gfe_geom.functions.classes import inner
 from gfe_geom.models import Smoothing
 from tests.support import on_equator, square, unit
 from validation import problems
@@ -168,3 +170,39 @@ def test_any_map_of_grains_has_the_energy_of_its_misorientations(group):
     total = down.reshape(4, 4).sum(0) @ [0.5, 1, 1, 0.5]
     total += across.reshape(5, 3).sum(1) @ [0.5, 1, 1, 1, 0.5]
     assert Smoothing(u, length=1)(u) == pytest.approx(total / 2)
+
+
+@pytest.mark.parametrize("group", ["O", "D6"])
+def test_grains_survive_their_junctions_noise_and_gaps(group):
+    crystal, random, (i, j) = gfe.Orientations(group), np.random.default_rng(0), np.indices((8, 8))
+    grains = Rotation.random(4, 1)[((i > 3) + 2 * (j > 3)).ravel()]
+    symmetries = Rotation.create_group(group)
+    noise = Rotation.from_rotvec(random.normal(scale=0.01, size=(64, 3)))
+    image = (grains * noise * symmetries[random.integers(len(symmetries), size=64)]).as_matrix()
+    image[9] = np.nan
+    data = gfe.from_image(image.reshape(8, 8, 3, 3), crystal, interpolation="nonconforming")
+    found = gfe.to_image(gfe.minimize(Smoothing(data, length=3, edge=0.002), data).u)
+    # A side of 3.5 pixels loses about 2 ℓ² ε / 3.5 = 0.01, and the boundaries are 50 times that.
+    assert crystal.metric.dist(found.reshape(64, 3, 3), grains.as_matrix()).max() < 0.03
+
+
+def test_the_data_are_interpolated_once_and_their_gradient_on_demand(monkeypatch):
+    data, calls = gfe.from_image([0, 4], Euclidean(1)), []
+    jets = inner(data).jets
+    monkeypatch.setattr(inner(data), "jets", lambda *given: calls.append(1) or jets(*given))
+    u, energy = data.space.function([[1], [1]]), Smoothing(data, length=1)
+    assert [energy(u), energy(u), len(calls)] == pytest.approx([7 / 6, 7 / 6, 1])
+    slope = gfe.Energy(lambda u, w: u[0] * w.f.grad[0, 0], f=data)
+    assert [slope(u), slope(u), slope.bind(f=u)(u)] == pytest.approx([4, 4, 0])
+
+
+@pytest.mark.parametrize("name", ["sphere", "rotations", "lines", "columns"])
+def test_the_distance_of_a_nonconforming_function_has_its_gradient(name):
+    manifold, point, _ = {**GEODESICS, "columns": (Stiefel(3, 1), np.eye(3, 1), None)}[name]
+    space = gfe.GFESpace.lagrange(skfem.MeshTri(), manifold, 1, "nonconforming")
+    steps = np.random.default_rng(0).normal(scale=0.4, size=(3, 4, manifold.dim))
+    flat = inner(space.function([point] * 4))
+    u, data = (gfe.GFEFunction(space, flat.moved(step)) for step in steps[:2])
+    energy = gfe.Energy(lambda u, w: w.squared_distance(w.data), data=data)
+    ends = [energy(gfe.GFEFunction(space, inner(u).moved(h * steps[2]))) for h in (1e-5, -1e-5)]
+    assert energy.gradient(u) @ steps[2].ravel() == pytest.approx((ends[0] - ends[1]) / 2e-5)
