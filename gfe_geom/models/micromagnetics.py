@@ -282,11 +282,12 @@ class Micromagnetics(Energy):
 
         It is scaled like the variation of the energy. So adding ``other.variation()`` adds the
         field of another energy, and the residuals of several subdomains add. On the nonconforming
-        rule of order 1, the terms with ṁ are `lumped`.
+        rule of order 1, the terms with ṁ are `lumped`, unless Mₛ is given by a function.
         """
         damping = varying("damping", damping, "at least zero")
         gilbert = terms_of(torques.torque(self._terms, torques.gilbert, damping=damping))
-        return self.variation() + form_of(Residual, (replace(t, may_lump=True) for t in gilbert))
+        terms = (replace(t, may_lump=materials.is_cellwise(t)) for t in gilbert)
+        return self.variation() + form_of(Residual, terms)
 
     def spin_torque(self, velocity: Varying, *, nonadiabaticity: Varying = 0.0) -> Residual:
         """The Zhang–Li torque of a current, which adds −(u·∇)m + β m × (u·∇)m to ṁ.

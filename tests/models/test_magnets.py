@@ -84,6 +84,21 @@ def test_a_region_without_moments_is_as_if_it_were_not_meshed(rule):
     assert holed.restricted(m).space.nodes[0].max() == 0
 
 
+@pytest.mark.parametrize(
+    "saturation",
+    [{"left": 8e5, "right": 0}, lambda x: 8e5 * (x[0] < 0), lambda x: 8e5 * (x[0] < 1)],
+)
+def test_a_magnet_that_ends_inside_the_mesh_precesses_as_a_whole(saturation):
+    magnet = film(
+        saturation_magnetization=saturation,
+        stray_field=False,
+        applied_field=lambda x, t: [0, 0, 1e16 * t],
+    )
+    motion, start = magnet.landau_lifshitz_gilbert(damping=0), along(SPACE, [1, 0, 0])
+    table = magnet.table(gfe.evolve(motion, start, [0, 1e-11, 3e-11], accuracy=1e-6))
+    close(table["my"], np.sin(GAMMA * 1e16 * table["t"] ** 2 / 2), 1e-3)
+
+
 def test_the_part_of_a_curved_mesh_keeps_its_nodes():
     space = space_on(skfem.MeshTri2.init_circle(1).with_subdomains(HALVES), 2)
     magnet = film(saturation_magnetization={"left": SATURATION, "right": 0})
@@ -228,6 +243,12 @@ def test_spin_waves_of_a_wire_that_is_free_to_turn_or_held():
     m = along(space, [1, 2, 3])
     close(magnet.resonances(m, count=4)[0] / first, [0, 1, 4, 9], 1e-5)
     close(magnet.resonances(m, space.boundary_nodes(), count=3)[0] / first, [1, 4, 9], 1e-5)
+
+
+def test_standard_problem_5():
+    """The error is of second order, so two coarse meshes extrapolate to the published mean."""
+    coarse, fine = (magnets.problem_5(cells) for cells in (20, 30))
+    np.testing.assert_allclose(fine + 0.8 * (fine - coarse), magnets.VORTEX_MEAN, atol=0.01)
 
 
 def test_the_resonance_problem():

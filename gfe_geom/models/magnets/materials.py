@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from gfe_geom.forms.coefficients import accept, look_up
 from gfe_geom.forms.local import Term
+from gfe_geom.forms.piecewise import ByName
 from gfe_geom.functions.classes import GFEFunction, GFESpace, state_of
 from gfe_geom.interpolation.base import Need
 from gfe_geom.models.magnets.densities import NOT_A_SPHERE, Density
@@ -43,6 +44,13 @@ def beside(material: Term, function: Callable[..., Any], is_energy: bool, **give
         verified=WeakKeyDictionary(),
         survey=None,
     )
+
+
+def is_cellwise(term: Term) -> bool:
+    """Whether Mₛ is constant in each cell. A function that jumps has other moments at the nodes."""
+    saturation = term.coefficients[SATURATION]
+    pieces = saturation.pieces.values() if isinstance(saturation, ByName) else [saturation]
+    return not any(map(callable, pieces))
 
 
 def magnetisation(m: GFEFunction) -> State:
