@@ -13,6 +13,7 @@ from gfe_geom.geometry.base import EPSILON, Geometry
 from gfe_geom.geometry.differences import Differences, Sample
 from gfe_geom.geometry.matrix_functions import batching
 from gfe_geom.geometry.snapshot import unscaled
+from gfe_geom.geometry.stiefel_log import stiefel_log
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.quiet import no_warnings
 from gfe_geom.runtime.threads import serial_blas
@@ -40,7 +41,8 @@ class Calls:
         self.manifold = geometry.manifold
         self.metric = geometry.manifold.metric
         metric = unscaled(self.metric)
-        iterates = type(metric) is StiefelCanonicalMetric or getattr(metric, "integrates", False)
+        iterates = type(metric) is StiefelCanonicalMetric and metric.log is not stiefel_log
+        iterates = iterates or getattr(metric, "integrates", False)
         self.near = 1.0 if iterates else 1e-4
         self.noise = EPSILON  # the relative error of exp and log, once the geometry has measured it
         self.inherits_geodesics = _inherits_geodesics(metric)
@@ -155,8 +157,8 @@ class Calls:
         """The log, which for near points comes from inverting exp.
 
         geomstats' own log takes some near pairs of rotations for antipodes, so where it raises,
-        more pairs count as near. So do most pairs where it is an iteration that stops early, as on
-        Stiefel manifolds, or solves a differential equation.
+        more pairs count as near. So do most pairs where it is an iteration that stops early, as
+        geomstats' own on Stiefel manifolds, or solves a differential equation.
         """
         points, targets = np.broadcast_arrays(points, self.align(targets, points))
         apart = np.abs(targets - points).max(axis=-1) / (np.abs(points).max(axis=-1) + 1e-300)

@@ -18,6 +18,7 @@ from geomstats.geometry.rank_k_psd_matrices import (
 )
 from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 from geomstats.geometry.siegel import Siegel
+from geomstats.geometry.stiefel import Stiefel, StiefelCanonicalMetric
 from geomstats.geometry.symmetric_matrices import SymmetricHollowMatrices
 from geomstats.information_geometry.normal import DiagonalNormalDistributions, DiagonalNormalMetric
 
@@ -25,6 +26,7 @@ from gfe_geom.geometry.alignments import repair_bundle
 from gfe_geom.geometry.base import OFF_MANIFOLD
 from gfe_geom.geometry.geodesic_equation import GeodesicEquation, solves_equation
 from gfe_geom.geometry.snapshot import snapshot, unscaled
+from gfe_geom.geometry.stiefel_log import stiefel_log
 from gfe_geom.runtime.aliases import Array, Manifold
 
 
@@ -115,6 +117,14 @@ def _siegel(manifold: Manifold) -> None:
     manifold.metric.log_at_zero = partial(radial, np.arctanh)
 
 
+def _stiefel(manifold: Manifold) -> None:
+    """log takes one pair at a time, and returns a vector even where it has not converged."""
+    metric = manifold.metric
+    plain = type(metric) is StiefelCanonicalMetric and "log" not in vars(metric)
+    if plain and manifold.p < manifold.n:
+        metric.log = stiefel_log
+
+
 def _hollow(manifold: Manifold) -> None:
     """`to_tangent` does not make its vector symmetric."""
     manifold.to_tangent = lambda vector, base_point: manifold.projection(vector + vector.mT) / 2
@@ -131,6 +141,7 @@ _REPAIRS = {
     PreShapeSpace: _pre_shapes,
     RankKPSDMatrices: _fixed_rank,
     Siegel: _siegel,
+    Stiefel: _stiefel,
     SymmetricHollowMatrices: _hollow,
     UnitNormedRowsPLTMatrices: _unit_rows,
 }
