@@ -1,7 +1,5 @@
 """A manifold as the image of a compiled model under an `Isometry`."""
 
-from typing import Any
-
 import numpy as np
 
 from gfe_geom.compiler.trace import peek
@@ -25,9 +23,6 @@ class IsometricTangents(Tangents):
         self.geometry, self.points, self.centres = geometry, points, points
         self._centres = _rows(points)[:, None]
         self._inverse = geometry.isometry.to_model(self._centres, self._centres)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.geometry, self.points)
 
     @cached_property
     def model(self) -> Tangents:

@@ -1,8 +1,8 @@
 """From the user's manifold to the geometry of each of its factors."""
 
-import copyreg
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from geomstats.geometry.complex_manifold import ComplexManifold
@@ -28,7 +28,6 @@ from gfe_geom.geometry import (
 )
 from gfe_geom.geometry.base import EPSILON, OFF_MANIFOLD, Geometry, has_metric
 from gfe_geom.geometry.generic import GenericGeometry
-from gfe_geom.geometry.isometric import IsometricGeometry
 from gfe_geom.geometry.products import consecutive
 from gfe_geom.geometry.snapshot import restore_factors, same, snapshot, unscaled
 from gfe_geom.runtime.aliases import Array, Manifold
@@ -51,11 +50,6 @@ def compiled_geometry(manifold: Manifold) -> Geometry | None:
 def geometry_of(manifold: Manifold) -> Geometry:
     """A compiled geometry where the manifold and its metric have one, and else the generic one."""
     return compiled_geometry(manifold) or GenericGeometry(manifold)
-
-
-# Formulas cannot be pickled, so they are found anew.
-for _kind in list[type[Geometry]]((IsometricGeometry, own_isometry.OwnGeometry)):
-    copyreg.pickle(_kind, lambda geometry: (geometry_of, (geometry.manifold,)))
 
 
 class Target:
@@ -91,6 +85,10 @@ class Target:
         self.dim = sum(leaf.dim for leaf in self.leaves)
         self.slices = consecutive([leaf.dim for leaf in self.leaves])
         self.child_leaves = consecutive([len(child.leaves) for child in self.children])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Geometries hold formulas and repairs, which cannot be pickled. They are found anew."""
+        return Target, (self.for_user,)
 
     @property
     def for_user(self) -> Manifold:

@@ -91,6 +91,11 @@ class Discretisation:
         self._quadratures: dict[Any, list[Batch]] = {}
         self._lumped: dict[Any, list[Batch]] = {}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds what defines the space, and none of its rules or caches."""
+        choices = nested(self.target, (factor.interpolation for factor in self.factors))
+        return Discretisation, (list(self.bases), self.target, choices, self.orders)
+
     @property
     def manifold(self) -> Manifold:
         """The target."""

@@ -44,6 +44,10 @@ class State:
         self.space = space
         self.points = [np.ascontiguousarray(packed) for packed in points]
 
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle holds no caches."""
+        return {key: item for key, item in vars(self).items() if not hasattr(type(self), key)}
+
     @cached_property
     def values(self) -> Array:
         space, points = self.space, list(self.points)
