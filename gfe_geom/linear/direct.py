@@ -1,6 +1,7 @@
 """Sparse factorisations of the free part of a matrix."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +13,7 @@ from gfe_geom.runtime.aliases import Array
 
 LEAST_SHIFT = 1e-13  # of the diagonal; it makes a symmetry's null space harmless
 _FIRST_SHIFT = 1e-9
+_LARGE_SHIFT = 1e-2  # a slender body that buckles needs far less
 _LANCZOS_STEPS = 4
 
 
@@ -36,11 +38,14 @@ class Factorisation:
 
     def __init__(self, matrix: BlockMatrix, free: Array, stiffness: Array) -> None:
         self.matrix, self.free = matrix, free
-        self.scale = np.zeros(free.size)
-        self.scale[free.ravel()] = stiffness[free] ** -0.5
+        self._rescale(stiffness)
         self.plan = plan_for(matrix.pattern, free)
         self.shift, self.next_shift = LEAST_SHIFT, 0.0
         self._factors: Factors | None = None
+
+    def _rescale(self, stiffness: Array) -> None:
+        self.scale = np.zeros(self.free.size)
+        self.scale[self.free.ravel()] = stiffness[self.free] ** -0.5
 
     def _shifted(self, shift: float) -> Scaled:
         return Scaled(self.matrix, self.scale, shift)
@@ -68,16 +73,24 @@ class Factorisation:
         """After `general`: whether it is definite, or if not symmetric, has a determinant > 0."""
         return self._definite if self._symmetric else self.determinant_sign() > 0
 
-    def definite(self, earlier_shift: float) -> "Factorisation":
+    def definite(
+        self, earlier_shift: float, units: Callable[[], Array] | None = None
+    ) -> "Factorisation":
         """Factorise a symmetric matrix plus a shift that makes it definite, if it needs one.
 
-        The search starts at `earlier_shift`, the `next_shift` of the matrix before.
+        The search starts at `earlier_shift`, the `next_shift` of the matrix before. If it comes to
+        large shifts, `units` gives the stiffness for them.
         """
         if self.try_definite():
             self.next_shift = earlier_shift
             return self
         shift = max(earlier_shift, _FIRST_SHIFT)
-        while not self.try_definite(shift):
+        while True:
+            if units is not None and shift >= _LARGE_SHIFT:
+                self._rescale(units())
+                units = None
+            if self.try_definite(shift):
+                break
             shift *= 16
             if shift == math.inf:
                 raise RuntimeError("The matrix is not finite.")
