@@ -21,6 +21,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.fixture
+def tmp_path(tmp_path_factory):
+    """pytest's own is named after the test, so a message with the path in it matches that name."""
+    return tmp_path_factory.mktemp("t")
+
+
 @pytest.fixture(autouse=True)
 def _numpy_in_examples(doctest_namespace):
     doctest_namespace["np"] = np

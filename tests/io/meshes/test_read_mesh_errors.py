@@ -1,6 +1,7 @@
 """Files that cannot be used get one line that names the file and the cause."""
 
 import base64
+import re
 import tracemalloc
 import zlib
 from pathlib import Path
@@ -30,8 +31,9 @@ XDMF = """<Xdmf><Domain><Grid><Topology TopologyType="Triangle"/><Geometry>
 
 
 def refused(path, cause, **options):
-    with pytest.raises(ValueError, match=cause) as caught:
+    with pytest.raises(ValueError) as caught:
         read_mesh(path, **options)
+    assert re.search(cause, str(caught.value).replace(str(path), ""))
     assert str(path) in str(caught.value)
     assert "\n" not in str(caught.value)
 
