@@ -204,3 +204,97 @@ def test_the_product_manifold_agrees_with_that_of_geomstats(name):
     np.testing.assert_allclose(ours.metric.geodesic(a, b)(0.5)[0], plain.metric.exp(log / 2, a))
     assert ours.metric.norm(log, a) == pytest.approx(plain.metric.dist(a, b))
     assert ours.metric.dist(a, b) == pytest.approx(plain.metric.dist(a, b))
+
+
+def by_parts(u, waves, cut=lambda x: 1):
+    """∫ ψ ∇v and -∫ v ∇ψ for v = u · cut, where ψ vanishes on the boundary of the unit box."""
+
+    def smooth(x):
+        return np.prod(x * (1 - x), axis=0) * np.cos(np.tensordot(waves, x, 1) + 1) * 4 ** len(x)
+
+    def slopes(x):  # by a complex step
+        steps = 1e-30j * np.eye(len(x))[:, :, None, None]
+        return np.array([smooth(x + step).imag * 1e30 for step in steps])
+
+    return (
+        gfe.integrate(lambda u, w: u.grad * smooth(w.x) * cut(w.x), u),
+        gfe.integrate(lambda u, w: -u.value[..., None, :, :] * slopes(w.x) * cut(w.x), u),
+    )
+
+
+def rough(name, mesh, order, rule, seed):
+    """Random nodal values, so that the gradient jumps across every facet."""
+    make, centre = ALL[name]
+    space = gfe.GFESpace.lagrange(mesh, make(), order, rule, intorder=18)
+    return space.function(scatter(make(), centre, space.nodes.shape[1], 0.3, seed))
+
+
+@pytest.mark.parametrize(
+    ("name", "mesh", "order", "rule"),
+    [
+        ("sphere", skfem.MeshTri().refined(), 1, "geodesic"),
+        ("sphere", skfem.MeshTri().refined(), 3, "geodesic"),
+        ("sphere", skfem.MeshHex().refined(), 1, "projection"),
+        ("SO3", skfem.MeshQuad().refined(), 2, "geodesic"),
+        ("SO3", skfem.MeshTri().refined(), 2, "projection"),
+        ("SPD2", skfem.MeshTri().refined(), 2, "geodesic"),
+        ("own metric", interval(3), 2, "geodesic"),
+    ],
+)
+@settings(max_examples=2)
+@given(seed=seeds)
+def test_the_cellwise_gradient_is_the_weak_gradient(name, mesh, order, rule, seed):
+    """Theorem 2.3. The gradient is bounded in each cell, so the function lies in H¹."""
+    waves = np.random.default_rng(seed).uniform(-3, 3, mesh.dim())
+    left, right = by_parts(rough(name, mesh, order, rule, seed), waves)
+    assert np.abs(left).max() > 1e-3
+    np.testing.assert_allclose(left, right, rtol=0, atol=1e-8)
+
+
+def test_integration_by_parts_sees_a_jump():
+    u = rough("sphere", interval(2), 2, "geodesic", 0)
+    left, right = by_parts(u, [2.0], lambda x: x[0] < 0.5)
+    np.testing.assert_allclose((left - right)[:, 0], u([[0.5]])[0] * np.cos(2), atol=1e-8)
+
+
+def lowest_points(weights, values):
+    """The ends of those of 50 descents on S² that reach the least Σ φ dist². No gfe_geom."""
+    q = unit(np.random.default_rng(0).normal(size=(50, 3)))
+    for _ in range(70):
+        cosines = q @ values.T
+        across = values - cosines[..., None] * q[:, None]
+        sines = np.linalg.norm(across, axis=2) + 1e-300
+        angles = np.arctan2(sines, cosines)
+        q = unit(q + 0.5 * np.einsum("i,ki,kia->ka", weights, angles / sines, across))
+    potential = angles**2 @ weights
+    return q[potential < potential.min() + 1e-9]
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@settings(max_examples=2)
+@given(seed=seeds)
+def test_on_a_fine_mesh_the_nodal_values_determine_the_function(order, seed):
+    """Theorem 2.4, for a Lipschitz curve with a kink, and for nodal values near its own."""
+
+    def curve(x):
+        return on_equator(order * np.pi * (x[0] + 0.1 * np.abs((order * x[0] + 0.5) % 1 - 0.5)))
+
+    def weights(s):
+        return (
+            [1 - s, s] if order == 1 else [(1 - s) * (1 - 2 * s), 4 * s * (1 - s), s * (2 * s - 1)]
+        )
+
+    places = np.linspace(0, 1, order + 1)[None]
+    assert np.ptp(lowest_points(weights(S), curve(places)), axis=0).max() > 0.5  # a whole circle
+    with pytest.raises(gfe.IllPosedError):
+        gfe.GFESpace.lagrange(interval(1), S2, order).interpolate(curve)([[S]])
+
+    random = np.random.default_rng(seed)
+    for cells in (5, 8):
+        space = gfe.GFESpace.lagrange(interval(cells), S2, order)
+        values = curve(space.nodes)
+        values = S2.metric.exp(tangent_vectors(S2, values, seed, 0.1), values)
+        u, in_line = space.function(values), values[space.nodes[0].argsort()]
+        for cell, s in enumerate(random.random(cells)):
+            found = lowest_points(weights(s), in_line[order * cell :][: order + 1])
+            assert np.abs(found - u([[(cell + s) / cells]])).max() < 1e-8
