@@ -27,7 +27,7 @@ from gfe_geom.geometry.orientations import Orientations
 from gfe_geom.interpolation.bundle import bundle_log, bundle_mean
 from gfe_geom.io.meshes import read_mesh
 from gfe_geom.io.paraview import write_vtk, write_vtk_series
-from gfe_geom.plotting import animate, plot, plot_path
+from gfe_geom.plotting import animate, plot, plot3d, plot_path
 from gfe_geom.problems.continuation import continuation
 from gfe_geom.problems.eigenmodes import eigenmodes
 from gfe_geom.problems.evolution import Evolution
@@ -89,6 +89,7 @@ __all__ = [
     "minimize",
     "models",
     "plot",
+    "plot3d",
     "plot_path",
     "reactions",
     "read_mesh",

@@ -1,13 +1,12 @@
 """Pictures. matplotlib is imported by the first call, since most runs draw nothing."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gfe_geom.exceptions import ConvergenceError
 from gfe_geom.functions.classes import GFEFunction, TestFunction, inner, state_of
-from gfe_geom.plotting.sites import Source
 from gfe_geom.problems.follow_path import PathPoint
 from gfe_geom.problems.result import Result
 from gfe_geom.runtime.aliases import Array
@@ -17,26 +16,31 @@ if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
 
-__all__ = ["animate", "plot", "plot_path", "inner", "state_of", "State"]
+__all__ = ["animate", "plot", "plot3d", "plot_path", "inner", "state_of", "State"]
+
+Drawn = GFEFunction | TestFunction
+Fields = Drawn | Sequence[Drawn] | Mapping[str, Drawn]
 
 
 def plot(
-    thing: GFEFunction | TestFunction | Result | ConvergenceError,
+    thing: Fields | Result | ConvergenceError,
     *,
-    ax: "Axes | None" = None,
+    ax: "Axes | Sequence[Axes] | Array | None" = None,
     cell: int | None = None,
     factor: int | None = None,
     glyphs: int | None = None,
     colorbar: bool = True,
     defects: bool = False,
-) -> "Axes":
+) -> Any:
     """Draw a function in a view that suits its target, or the history of a solver.
 
     Parameters
     ----------
     thing : GFEFunction, TestFunction, Result or ConvergenceError
-        Of the last two the history is drawn; their function is ``thing.u``.
-    ax : matplotlib Axes, optional
+        Of the last two the history is drawn; their function is ``thing.u``. A list of
+        functions is drawn side by side, with one scale and one colour bar. So is a dictionary,
+        whose keys are the titles.
+    ax : matplotlib Axes, or one for each function, optional
         By default a new figure. Volumes, cells, and whatever lies in space need
         ``projection="3d"``. Arrows, segments, frames and ellipses on other domains take both kinds.
     cell : int, optional
@@ -53,7 +57,7 @@ def plot(
 
     Returns
     -------
-    matplotlib Axes
+    matplotlib Axes, or a list of them for a list or dictionary
 
     Warns
     -----
@@ -68,28 +72,55 @@ def plot(
     >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Hypersphere(1)).function([[1, 0], [0, 1]])
     >>> ax = gfe.plot(u, ax=Figure().subplots(), glyphs=5)
     """
-    from gfe_geom.plotting.canvas import Canvas, axes_for
-    from gfe_geom.plotting.choose import view_of
     from gfe_geom.plotting.history import draw_history
-    from gfe_geom.plotting.marks import Marked
+    from gfe_geom.plotting.panels import Panels
 
     if isinstance(thing, Result | ConvergenceError):
         if (cell, factor, glyphs) != (None, None, None) or defects:
             raise ValueError("cell, factor, glyphs and defects apply to a function. Plot result.u.")
         return draw_history(thing.history, ax)
-    if not isinstance(thing, GFEFunction | TestFunction):
-        raise TypeError(
-            "plot takes a GFEFunction, a TestFunction, a Result or a ConvergenceError, not "
-            f"{type(thing).__name__}. For a sequence of states, use animate."
-        )
-    source = Source(thing, factor)
-    view = view_of(source, cell, glyphs)
-    view = Marked(view, source) if defects else view
-    frame = view.read(source)
-    canvas = Canvas(axes_for(ax, view.dims))
-    view.prepare(canvas, [frame], colorbar)
-    view.draw(canvas, frame)
-    return canvas.ax
+    panels = Panels(thing, cell, factor, glyphs, defects)
+    panels.read(thing)
+    panels.prepare(ax, colorbar)
+    panels.draw(0)
+    axes = [canvas.ax for canvas in panels.canvases]
+    return axes[0] if panels.single else axes
+
+
+def plot3d(
+    fields: Fields,
+    *,
+    plotter: Any = None,
+    factor: int | None = None,
+    glyphs: int | None = None,
+    colorbar: bool = True,
+    defects: bool = False,
+) -> Any:
+    """Draw the picture of `plot` with PyVista, in which it can be turned by hand.
+
+    Parameters
+    ----------
+    fields : GFEFunction or TestFunction, or a list or dictionary of them
+        Several get a subplot each, with one colour scale and one camera.
+    plotter : pyvista.Plotter, optional
+        By default a new one. A single field goes to its active subplot.
+    factor, glyphs, colorbar, defects
+        As for `plot`. With ``glyphs=0``, a solid shows the colour on its boundary.
+
+    Returns
+    -------
+    pyvista.Plotter
+        Its ``show()`` opens a window, or in a notebook a widget.
+
+    Raises
+    ------
+    ModuleNotFoundError
+        Without PyVista, which the extra ``interactive`` installs.
+    """
+    from gfe_geom.plotting.panels import Panels
+    from gfe_geom.plotting.scene import draw_scene
+
+    return draw_scene(Panels(fields, None, factor, glyphs, defects), fields, plotter, colorbar)
 
 
 def plot_path(
@@ -114,11 +145,11 @@ def plot_path(
 
 
 def animate(
-    states: Iterable[GFEFunction | TestFunction],
+    states: Iterable[Fields],
     *,
     times: Sequence[float] | Array | None = None,
     fps: float = 12,
-    ax: "Axes | None" = None,
+    ax: "Axes | Sequence[Axes] | Array | None" = None,
     cell: int | None = None,
     factor: int | None = None,
     glyphs: int | None = None,
@@ -131,6 +162,7 @@ def animate(
     ----------
     states : iterable of GFEFunction or of TestFunction
         Such as the result of `evolve`. It is read at once, and only what is drawn is kept.
+        A state may be a tuple or dictionary of several fields, as from ``zip(run, other_run)``.
     times : sequence of float, optional
         One for each state, shown as the title.
     fps : float
@@ -143,35 +175,27 @@ def animate(
     matplotlib.animation.FuncAnimation
         A notebook shows it as a player. ``.save("name.gif", writer="pillow")`` writes a GIF.
     """
-    from gfe_geom.plotting.canvas import Canvas, axes_for
-    from gfe_geom.plotting.choose import view_of
-    from gfe_geom.plotting.marks import Marked
-    from gfe_geom.plotting.movie import Movie, read_alike
+    from gfe_geom.plotting.movie import Movie
+    from gfe_geom.plotting.panels import Panels
 
-    def checked(state: Any) -> Source:
-        if not isinstance(state, GFEFunction | TestFunction):
-            hint = " Pass the .u of each." if isinstance(state, Result) else ""
-            raise TypeError(f"States must be functions, not {type(state).__name__}.{hint}")
-        return Source(state, factor)
-
-    if not isinstance(states, Iterable):
+    if isinstance(states, Mapping) or not isinstance(states, Iterable):
         raise TypeError("animate takes a sequence of states. For a single one, use plot.")
     if not 0 < fps < np.inf:
         raise ValueError(f"fps must be a positive number, not {fps!r}.")
     titles = [] if times is None else [f"$t$ = {time:.4g}" for time in times]
-    sources = map(checked, states)
-    if (first := next(sources, None)) is None:
+    panels = None
+    for state in states:
+        panels = panels or Panels(state, cell, factor, glyphs, defects)
+        panels.read(state)
+    if panels is None:
         raise ValueError("There are no states. The result of evolve can be read only once.")
-    view = view_of(first, cell, glyphs)
-    view = Marked(view, first) if defects else view
-    frames = read_alike(view, first, sources)
-    if times is not None and len(titles) != len(frames):
-        raise ValueError(f"There are {len(frames)} states, but {len(titles)} times.")
-    canvas = Canvas(axes_for(ax, view.dims))
-    view.prepare(canvas, frames, colorbar)
-    movie = Movie(view, canvas, frames, titles, fps)
+    if times is not None and len(titles) != len(panels.frames[0]):
+        raise ValueError(f"There are {len(panels.frames[0])} states, but {len(titles)} times.")
+    panels.prepare(ax, colorbar)
+    movie = Movie(panels, titles, fps)
     if ax is None:
         # A layout that is computed anew for each frame makes the picture shake.
-        canvas.ax.figure.draw_without_rendering()
-        canvas.ax.figure.set_layout_engine("none")
+        figure = panels.canvases[0].ax.figure
+        figure.draw_without_rendering()
+        figure.set_layout_engine("none")
     return movie

@@ -22,8 +22,8 @@ class Arrows(FieldView):
     def colour(self, values: Array) -> Array:
         return np.linalg.norm(values, axis=1)
 
-    def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
-        super().prepare(canvas, frames, colorbar)
+    def fit(self, frames: list[Frame]) -> None:
+        super().fit(frames)
         self.longest = max(np.linalg.norm(frame[0], axis=1).max(initial=0) for frame in frames) or 1
 
     def glyphs(self, canvas: Canvas, x: Array, values: Array, colours: Any) -> list[Any]:

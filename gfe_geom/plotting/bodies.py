@@ -52,17 +52,26 @@ class Body(View):
     def read(self, source: Source) -> Frame:
         return *placement(source, self.skin), *placement(source, self.sites)
 
-    def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
+    def fit(self, frames: list[Frame]) -> None:
+        """Set the size of the glyphs, and what else all frames share."""
         diameter = max(np.linalg.norm(np.ptp(frame[0], axis=0)) for frame in frames)
         self.size = self.reach * (diameter or 1)
+
+    def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
+        self.fit(frames)
         x = np.vstack([frame[0] for frame in frames])
         canvas.frame(x.min(axis=0), x.max(axis=0), self.size)
 
-    def draw(self, canvas: Canvas, frame: Frame) -> list[Any]:
-        faces, colours = self.faces(*frame[:2])
+    def arrows(self, frame: Frame) -> tuple[Array, Array, Array]:
+        """The tails, vectors and colours of the directors."""
         count, m = frame[3].shape[:2]
         tails, vectors = np.repeat(frame[2], m, axis=0), self.size * frame[3].reshape(-1, 3)
         tints = np.tile(DIRECTORS[:m] if m > 1 else to_rgba_array(ORANGE), (count, 1))
+        return tails, vectors, tints
+
+    def draw(self, canvas: Canvas, frame: Frame) -> list[Any]:
+        faces, colours = self.faces(*frame[:2])
+        tails, vectors, tints = self.arrows(frame)
         if canvas.dim == 2:
             return [
                 canvas.faces(faces, colours),
@@ -77,15 +86,15 @@ class Body(View):
 class Rod(Body):
     """A square beam whose sides turn with the two directors across it."""
 
-    share, reach = 0.6, 0.085
+    share, reach, pools = 0.6, 0.085, False
 
     def __init__(self, source: Source, glyphs: int | None) -> None:
         super().__init__(source, glyphs)
         self.skin, intervals = runs(self.space, 300)
         self.links = links(intervals)
 
-    def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
-        super().prepare(canvas, frames, colorbar)
+    def fit(self, frames: list[Frame]) -> None:
+        super().fit(frames)
         start, end = self.links.T
         lengthwise: Any = sum(
             np.abs(np.einsum("kma,ka->km", directors[start], x[end] - x[start]))
@@ -117,17 +126,22 @@ class Rod(Body):
 class Shell(Body):
     """The deformed surface, coloured by its height."""
 
-    share, reach = 0.15, 0.075
+    share, reach, label = 0.15, 0.075, "height"
 
     def __init__(self, source: Source, glyphs: int | None) -> None:
         super().__init__(source, glyphs)
         self.skin, self.triangles = surface(self.space, 4000)
 
+    def fit(self, frames: list[Frame]) -> None:
+        super().fit(frames)
+        self.scale = ScalarMappable(norm_of([frame[0][:, 2] for frame in frames]), _HEIGHTS)
+
     def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
         super().prepare(canvas, frames, colorbar)
         if canvas.dim == 3 and (canvas.ax.elev, canvas.ax.azim) == (30, -60):
             canvas.ax.view_init(42, -60)  # the default is too low to see into a shell
-        self.scale = ScalarMappable(norm_of([frame[0][:, 2] for frame in frames]), _HEIGHTS)
+        if colorbar and canvas.dim == 3:
+            canvas.colorbar(self.scale, self.label, None, np.ones(3))
 
     def faces(self, x: Array, directors: Array) -> tuple[Array, Array]:
         heights = x[self.triangles, 2].mean(axis=1)

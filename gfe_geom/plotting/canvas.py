@@ -70,10 +70,30 @@ def axes_for(ax: Any, dims: tuple[int, ...]) -> Any:
 
 
 class Canvas:
-    """Points have up to three coordinates. Flat axes show them from above."""
+    """Points have up to three coordinates. Flat axes show them from above.
 
-    def __init__(self, ax: Any) -> None:
-        self.ax, self.dim = ax, 3 if ax.name == "3d" else 2
+    `group` are all the axes that share its colour bar.
+    """
+
+    def __init__(self, ax: Any, group: list[Any] | None = None) -> None:
+        self.ax, self.dim, self.group = ax, 3 if ax.name == "3d" else 2, group or [ax]
+
+    def colorbar(
+        self, scale: Any, label: str, ticks: dict[float, str] | None, extent: Array
+    ) -> None:
+        """Beside the group, or below it if the pictures have a wide `extent`."""
+        style: dict[str, Any] = {"fraction": 0.05, "pad": 0.03, "aspect": 24}
+        width, height = padded(extent, 2)
+        if self.dim == 3:
+            style |= {"shrink": 0.6, "pad": 0.08}
+        elif width > 2.5 * height:
+            style = {"location": "bottom", "shrink": 0.5, "aspect": 30}
+        beside = self.group if len(self.group) > 1 else self.ax
+        bar = self.ax.figure.colorbar(scale, ax=beside, label=label, **style)
+        bar.outline.set_visible(False)
+        bar.ax.tick_params(color=GREY, labelsize="small")
+        if ticks:
+            bar.set_ticks(list(ticks), labels=list(ticks.values()))
 
     def frame(self, low: Array, high: Array, margin: float) -> None:
         """Fix the limits round a box, with one scale on all axes."""

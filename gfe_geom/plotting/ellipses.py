@@ -25,8 +25,8 @@ class Ellipses(FieldView):
         eigenvalues = np.linalg.eigvalsh(values)
         return eigenvalues[:, -1] / eigenvalues[:, 0]
 
-    def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
-        super().prepare(canvas, frames, colorbar)
+    def fit(self, frames: list[Frame]) -> None:
+        super().fit(frames)
         radii = np.concatenate([np.linalg.eigvalsh(frame[0])[:, -1] for frame in frames])
         self.largest = radii.max(initial=0)
         spread = self.largest / radii.min(initial=np.inf)

@@ -1,57 +1,31 @@
 """An animation of states under one set of scales."""
 
-from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 from matplotlib.animation import FuncAnimation
 
-from gfe_geom.geometry.target import describe
-from gfe_geom.plotting.canvas import Canvas
-from gfe_geom.plotting.sites import Source
-from gfe_geom.plotting.view import Frame, View
-
-
-def read_alike(view: View, first: Source, others: Iterable[Source]) -> list[Frame]:
-    """The frame of each state. Spaces may be equal copies, as those of loaded files are."""
-    frames = [view.read(first)]
-    for source in others:
-        if source.is_test != first.is_test or not _same_space(first.space, source.space):
-            raise ValueError(
-                f"State {len(frames)} is {source.thing!r}, which does not match the first, "
-                f"{first.thing!r}. Bring all states into one space, with space.interpolate."
-            )
-        frames.append(view.read(source))
-    return frames
-
-
-def _same_space(a: Any, b: Any) -> bool:
-    arrays = ([space.nodes, *space.numbering.layouts[0].cell_nodes] for space in (a, b))
-    return a is b or (
-        describe(a.manifold) == describe(b.manifold) and all(map(np.array_equal, *arrays))
-    )
+from gfe_geom.plotting.panels import Panels
 
 
 class Movie(FuncAnimation):
     """A `FuncAnimation` that a notebook shows as a player, whatever the rcParams say."""
 
-    def __init__(
-        self, view: View, canvas: Canvas, frames: list[Frame], titles: list[str], fps: float
-    ) -> None:
-        figure = canvas.ax.figure.figure
+    def __init__(self, panels: Panels, titles: list[str], fps: float) -> None:
+        ax = panels.canvases[0].ax
+        figure, entitle = ax.figure.figure, ax.set_title if panels.single else ax.figure.suptitle
         artists: list[Any] = []
 
         def show(index: int) -> list[Any]:
             while artists:
                 artists.pop().remove()
-            artists.extend(view.draw(canvas, frames[index]))
+            artists.extend(panels.draw(index))
             if titles:
-                canvas.ax.set_title(titles[index])
+                entitle(titles[index])
             return artists
 
         show(0)
         self._shown_figure = figure
-        super().__init__(figure, show, len(frames), interval=1000 / fps)
+        super().__init__(figure, show, len(panels.frames[0]), interval=1000 / fps)
 
     def _repr_html_(self) -> str:
         import matplotlib.pyplot as plt

@@ -53,13 +53,13 @@ class PrincipalComponent(Scalars):
     def colour(self, values: Array) -> Array:
         return coordinates(values) @ self.direction
 
-    def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
+    def fit(self, frames: list[Frame]) -> None:
         points = np.vstack([coordinates(frame[1]) for frame in frames])
         centred = points - points.sum(axis=0) / max(len(points), 1)
         direction = np.linalg.eigh(centred.T @ centred)[1][:, -1]
         self.direction = direction * np.sign(direction[np.abs(direction).argmax()])
         self.label = "first principal component"
-        super().prepare(canvas, [(a, self.colour(b)) for a, b in frames], colorbar)
+        super().fit(frames)
 
-    def draw(self, canvas: Canvas, frame: Frame) -> list[Any]:
-        return super().draw(canvas, (frame[0], self.colour(frame[1])))
+    def shade(self, frame: Frame) -> Array:
+        return self.colour(frame[1])

@@ -21,6 +21,11 @@ class View(ABC):
     """One kind of picture. Scales are set from all frames before the first is drawn."""
 
     dims: tuple[int, ...] = (2,)  # of the axes that it can use, the best first
+    pools = True  # whether it can take its scales from the frames of other spaces too
+    label = ""  # of its colour bar
+    limits: tuple[float, float] | None = None
+    ticks: dict[float, str] | None = None
+    scale: Any = None  # from numbers to colours, once it is prepared
 
     def __init__(self, source: Source, glyphs: int | None) -> None:
         self.space, self.count = source.space, glyphs
@@ -44,10 +49,7 @@ class FieldView(View):
     The colour lies on `ground`: sites, and the triangles or links between them.
     """
 
-    label = ""
     palette = AMOUNT
-    limits: tuple[float, float] | None = None
-    ticks: dict[float, str] | None = None
     share = 1.0  # of the usual number of glyphs
     backdrop = True  # whether flat pictures have the colour behind the glyphs
     tinted = True  # whether the glyphs take it otherwise
@@ -75,13 +77,21 @@ class FieldView(View):
         shaded = source.at(self.ground[0]) if self.ground and self.backdrop else values
         return values, self.colour(shaded)
 
+    def shade(self, frame: Frame) -> Array:
+        """The numbers that colour the ground, or without one the glyphs."""
+        return frame[1]
+
+    def fit(self, frames: list[Frame]) -> None:
+        """Set the range of the colours and the size of the glyphs."""
+        self.norm = Normalize(*self.limits) if self.limits else norm_of([*map(self.shade, frames)])
+
     def prepare(self, canvas: Canvas, frames: list[Frame], colorbar: bool) -> None:
         domain, ax = self.domain, canvas.ax
         flat = domain.dim == canvas.dim == 2
         on_curve = domain.dim == 1 and self.ground is not None
         self.behind = (flat or self.on_surface or on_curve) and self.backdrop
-        norm = Normalize(*self.limits) if self.limits else norm_of([frame[1] for frame in frames])
-        self.scale = ScalarMappable(norm, self.palette[not self.behind])
+        self.fit(frames)
+        self.scale = ScalarMappable(self.norm, self.palette[not self.behind])
         room = 0.015 * domain.extent.max() if flat else self.spacing * _ROOM[domain.dim]
         canvas.frame(domain.low, domain.high, room)
         if self.on_surface:
@@ -98,7 +108,7 @@ class FieldView(View):
         for name in "xyz"[domain.grid.coordinates : canvas.dim]:
             getattr(ax, f"set_{name}ticks")([])
         if colorbar and (self.behind or self.tinted):
-            self._add_colorbar(canvas)
+            canvas.colorbar(self.scale, self.label, self.ticks, domain.extent)
 
     def _prepare_surface(self, canvas: Canvas) -> None:
         """matplotlib sorts by depth only within a collection. So draw only the glyphs in sight."""
@@ -111,21 +121,8 @@ class FieldView(View):
         if not self.behind:
             canvas.faces(faces, PAPER, zorder=0.5, rasterized=True)
 
-    def _add_colorbar(self, canvas: Canvas) -> None:
-        extent, ax = padded(self.domain.extent, 2), canvas.ax
-        style: dict[str, Any] = {"fraction": 0.05, "pad": 0.03, "aspect": 24}
-        if canvas.dim == 3:
-            style |= {"shrink": 0.6, "pad": 0.08}
-        elif extent[0] > 2.5 * extent[1]:
-            style = {"location": "bottom", "shrink": 0.5, "aspect": 30}
-        bar = ax.figure.colorbar(self.scale, ax=ax, label=self.label, **style)
-        bar.outline.set_visible(False)
-        bar.ax.tick_params(color=GREY, labelsize="small")
-        if self.ticks:
-            bar.set_ticks(list(self.ticks), labels=list(self.ticks.values()))
-
     def draw(self, canvas: Canvas, frame: Frame) -> list[Any]:
-        values, shade = frame
+        values, shade = frame[0], self.shade(frame)
         artists = []
         if self.ground and self.behind and self.space.grid.embedded:
             sites, pieces = self.ground

@@ -67,7 +67,7 @@ def test_a_zero_field_is_drawn_without_warnings(mesh, dim, recwarn):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: gfe.plot([ramp(1)]), "use animate"),
+        (lambda: gfe.plot(iter([ramp(1)])), "list or dictionary"),
         (lambda: gfe.plot(ramp(1), cell=0), r"Hypersphere\(2\)"),
         (lambda: gfe.plot(ramp(1), factor=0), "is no product"),
         (lambda: gfe.plot(ramp(1), glyphs=-1), "whole number"),

@@ -19,6 +19,14 @@ _TYPES = {
     RefHex: ("hexahedron", "hexahedron27"),
     RefWedge: ("wedge",),
 }
+# VTK's own numbers for them, in the same order.
+VTK_NUMBERS = dict(
+    zip(
+        sum(_TYPES.values(), ()),
+        (3, 21, 68, 5, 22, 69, 9, 28, 70, 10, 24, 71, 12, 29, 13),
+        strict=True,
+    )
+)
 _HIGHEST = 8
 # Polynomials of order p have a total degree of at most p in each of these groups of coordinates.
 _GROUPS = {
