@@ -29,7 +29,7 @@ REPAIRED = {
     "frames": lambda: Stiefel(4, 2),
 }
 # These manifolds hold closures or local classes themselves.
-UNPICKLED = {"scaled sphere", "disguised ball", "S2 x ball", "own isometry", "Fisher"}
+UNPICKLED = {"scaled sphere", "disguised ball", "S2 x ball", "Fisher"}
 
 
 def copied(thing):

@@ -1,6 +1,5 @@
 """Manifolds that are compiled as images of others, beyond what the property suite covers."""
 
-import pickle
 
 import autograd.numpy as anp
 import numpy as np
@@ -120,14 +119,6 @@ def test_time_steps_agree_with_the_generic_path(name):
         start = gfe.GFESpace.lagrange(interval(2), manifold).function(values)
         ends.append(list(gfe.evolve(FLOW, start, [0, 0.05]))[-1].values)
     np.testing.assert_allclose(*ends, atol=1e-7)
-
-
-@pytest.mark.parametrize("name", ["ball", "SE2", "rotation vectors", "own isometry"])
-def test_functions_can_be_pickled(name):
-    make, centre = COMPILED[name]
-    u = segment(make(), *scatter(make(), centre, 2, 0.3))
-    before = HARMONIC.gradient(u)
-    np.testing.assert_array_equal(HARMONIC.gradient(pickle.loads(pickle.dumps(u))), before)
 
 
 @pytest.mark.parametrize("name", ["planes", "SE2", "scaled sphere"])
