@@ -106,7 +106,8 @@ class ArcLength:
         normal = self._load_axis() if self.fresh else tangent
         second = here.bend(move, normal, metric, self.fresh)
         if (bend := metric.norm(second) / length) > _MOST_ANGLE:
-            return control.shorten(length, bend / _ANGLE)
+            control.shorten(length, bend / _ANGLE)
+            return None
         correct = Corrector(here, normal, metric, length / 2)
         end = correct(move + second)
         secant = here.to(end.u, end.load)

@@ -18,6 +18,7 @@ from gfe_geom.solvers.newton import Newton
 from gfe_geom.solvers.predictor import Prediction
 from gfe_geom.solvers.problem import Point, Problem, Unknowns
 from gfe_geom.solvers.relaxation import MOST_BEND
+from gfe_geom.solvers.stability import SHIFT
 from gfe_geom.solvers.step_control import StepControl
 
 _PROBE, _FIRST = 1e-3, 1 / 8  # of the first interval between two loads
@@ -158,18 +159,18 @@ class Path:
     def _stop_at_a_limit(self, step: float, goal: float) -> None:
         """Look ahead by arc length, which reaches a limit point far sooner than steps in load."""
         sign, limit, way = np.sign(goal - self.load), None, step
-        ahead = ArcLength(
-            Family(self.family, self.linear, self.tol), self.u, self.load, sign * step
-        )
+        linear = LinearSolver(self.unknowns, "direct", SHIFT)
+        ahead = ArcLength(Family(self.family, linear, self.tol), self.u, self.load, sign * step)
         with suppress(ConvergenceError):
             for stop in islice(ahead, _LOOK_AHEAD):
                 way = max(way, sign * (stop.load - self.load))
-                if way >= min(abs(goal - self.load), 20 * step) or stop.kind == "bifurcation":
+                if way >= abs(goal - self.load):
                     break
                 if stop.kind == "limit":
                     limit = stop
+                if stop.kind != "regular" or way >= 20 * step:
                     break
-        self.looked = self.span + way
+        self.looked = self.span + way / 2
         if limit is not None:
             raise ConvergenceError(
                 f"The solution cannot be followed beyond the load {limit.load:.7g}, which is a "
