@@ -98,6 +98,12 @@ class Station:
         bound = self.family.tol * abs(self.span) * self.at.size(self.force)
         return self.at.size(reaction) <= bound or self.at.gauge.at_rounding(reaction)
 
+    def at_rounding(self) -> bool:
+        """Whether rounding the values or the load could cause the residual."""
+        at = self.at
+        bound = 30 * at.gauge.noise * abs(self.load) * at.size(self.force)
+        return at.size(at.residual) <= bound or at.gauge.at_rounding(at.residual)
+
     def reached(self, move: Move) -> tuple[Point, float]:
         load = float(self.load + move.load)
         if not (np.isfinite(load) and np.isfinite(self.unknowns.norm(move.steps))):
@@ -204,7 +210,7 @@ class Corrector:
             step = at.correction(at.at.residual, normal, self.metric)
             if self.metric.blank:
                 self.metric = Metric(gauge, step * (2 / self.leeway), self.metric)
-            rounded = gauge.at_rounding(at.at.residual)
+            rounded = at.at_rounding()
             done = self._is_small(step, load) and (rounded or index > 0 or near is not None)
             if not done and self.metric.norm(step) <= self.leeway - gone:
                 total, count = self._chords(at, normal, step * 0, step)

@@ -33,7 +33,7 @@ def test_continuation_does_not_jump_a_snap_through(goal):
     def problem(load):
         return equation(lambda u: u * (u - 1) * (u - 2) - load)
 
-    with pytest.raises(gfe.ConvergenceError, match="limit point") as caught:
+    with pytest.raises(gfe.ConvergenceError, match="is a limit point") as caught:
         list(gfe.continuation(problem, scalar(0.0), [0, goal]))
     np.testing.assert_allclose(caught.value.u.values, 1 - 3**-0.5, atol=0.02)
 
