@@ -12,8 +12,9 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.functions.classes import GFESpace, inner
+from gfe_geom.models._loads import in_space
 from gfe_geom.models._parameters import Parameter, parameter
-from gfe_geom.models._shell import Shell, Strain, in_space
+from gfe_geom.models._shell import Shell, Strain
 from gfe_geom.models._shell_space import at_points, shell_space, without_locking
 from gfe_geom.models._vectors import dimension, dot, factors, is_frame, is_vector
 from gfe_geom.runtime.aliases import Array, Mesh, Traced

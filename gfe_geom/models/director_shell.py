@@ -10,8 +10,9 @@ from geomstats.geometry.product_manifold import ProductManifold
 
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.functions.classes import GFEFunction, GFESpace, inner
+from gfe_geom.models._loads import in_space
 from gfe_geom.models._parameters import Parameter
-from gfe_geom.models._shell import XYZ, Shell, Strain, in_space
+from gfe_geom.models._shell import XYZ, Shell, Strain
 from gfe_geom.models._shell_space import shell_space, without_locking
 from gfe_geom.models._vectors import (
     dimension,

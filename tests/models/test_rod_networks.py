@@ -227,3 +227,11 @@ PLANE = network(bars([[0, 0], [1, 0]], [(0, 1)]), STIFF)
 def test_bad_input(message, call):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_closed_centerline_on_a_periodic_mesh():
+    mesh = skfem.MeshLine1DG.periodic(skfem.MeshLine(np.linspace(0, 2 * np.pi, 17)), [16], [0])
+    model = network(mesh, SOFT, centerline=lambda x: [np.cos(x[0]), np.sin(x[0]), 0])
+    u = solved(model, model.force(SMALL * X, at=-X))
+    force = model.section_forces(u, np.transpose([Y, [np.cos(6.2), np.sin(6.2), 0]]))[0]
+    assert_allclose(force / SMALL, [X / 2, -X / 2], atol=1e-4)

@@ -17,7 +17,7 @@ from gfe_geom.forms.expressions import expression, on_batch
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Form, terms_of
 from gfe_geom.models.rods import densities
-from gfe_geom.models.rods.shape import cell_nodes, cells_of
+from gfe_geom.models.rods.shape import cell_coordinates, cell_nodes, cells_of
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.regions import Points, read_region
 from gfe_geom.spaces.state import State
@@ -112,7 +112,7 @@ def section_forces(
         measures = found[..., 6] * batch.by_cell(np.asarray(batch.dx))
         np.add.at(lengths, batch.cells.ravel(), measures.sum(axis=1))
     # On an interval, "ahead" is along x and not along the cell.
-    signs = np.sign(np.diff(space.nodes[0, nodes[:2]], axis=0)).T
+    signs = np.sign(np.diff(cell_coordinates(space)[:2], axis=0)).T
     signs = np.ones_like(signs) if space.grid.embedded else signs
     values, r = values * signs, u.values[nodes, :3]
 

@@ -41,6 +41,12 @@ def cell_nodes(space: Discretisation) -> Array:
     return space.numbering.layouts[0].cell_nodes[0]
 
 
+def cell_coordinates(space: Discretisation) -> Array:
+    """x at the `cell_nodes` of an interval. On a periodic mesh, a node has two."""
+    [part] = space.grid.parts
+    return part.positions(np.arange(part.count), PLACES[None])[0].T
+
+
 def unloaded_frames(tangents: Array, normal: Array, spare: Array | None, x: Array) -> Array:
     """C, ``(3, 3, ...)``. Where `normal` is tangent, a `spare` one takes its place."""
     if spare is not None:
@@ -78,11 +84,11 @@ class Shape:
             if normal is None:
                 normal, spare = _default_normals(unit(chords), x)
         else:
-            ends = cell_nodes(self.space)[:2]
-            centerline.require_smooth_cells(curve, nodes[0, ends])
-            chords = centerline.tangents_inside(curve, x[0], np.diff(nodes[0, ends], axis=0))
+            vertices, ends = cell_nodes(self.space)[:2], cell_coordinates(self.space)[:2]
+            centerline.require_smooth_cells(curve, ends)
+            chords = centerline.tangents_inside(curve, x[0], ends[1] - ends[0])
             normals = None if normal is None else sampled(normal, x[:, :2])
-            if jointed := centerline.has_joints(chords[:, :2], normals, ends):
+            if jointed := centerline.has_joints(chords[:, :2], normals, vertices):
                 normal = centerline.normal_across_joints(chords, normal, x[0])
             else:
                 frames = centerline.smooth_frames(curve, normal, nodes)
@@ -106,11 +112,12 @@ class Shape:
     @cached_property
     def _parameter(self) -> GFEFunction:
         """x as a function on the unloaded centre line."""
-        nodes, points = cell_nodes(self.space), self.reference.values[:, :3].T.copy()
+        x, nodes = np.unique(cell_coordinates(self.space), return_inverse=True)
+        points, nodes = sampled(self.curve, x[None]), nodes.reshape(3, -1)
         mesh = skfem.MeshLine1(points, nodes.copy(), elem=skfem.ElementLineP2, affine=False)
         space = GFESpace.lagrange(mesh, Euclidean(1), order=2)
         values = np.empty((space.nodes.shape[1], 1))
-        values[cell_nodes(inner(space)), 0] = self.space.nodes[0, nodes]
+        values[cell_nodes(inner(space)), 0] = x[nodes]
         return space.function(values)
 
     def on_mesh(self, points: Any) -> Array:
@@ -125,7 +132,8 @@ class Shape:
         if len(x) == len(nodes):
             return x
         if self.curve is not None:
-            return np.clip(self._parameter(x).T, nodes.min(), nodes.max())
+            known = self._parameter.values
+            return np.clip(self._parameter(x).T, known.min(), known.max())
         if (off := np.abs(x[2]) > 1e-9 * np.ptp(nodes)).any():
             raise ValueError(f"The point {x[:, off.argmax()].tolist()} is off the plane z = 0.")
         return x[:2]
