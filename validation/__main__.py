@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 from skfem import MeshQuad, MeshTri
 
 import gfe_geom as gfe
-from validation import defects, load_paths, oracles, problems, stray, surfaces
+from validation import defects, frame_tables, load_paths, oracles, problems, stray, surfaces
 
 ODE = "ODE"
 FORMULA = "Closed form"
@@ -40,6 +40,16 @@ def rods():
         row(f"Dead force, slenderness {slenderness}, 4 cells", tip, expected, ODE)
     expected = oracles.follower_cantilever(1, (1, 200, 500), force=3)
     row("Follower force, 12 cells", problems.rod_tip(problems.follower_rod(12).u), expected, ODE)
+
+
+def frames():
+    for each in frame_tables.networks():
+        row(*each)
+
+
+def solids():
+    for each in frame_tables.layers():
+        row(*each)
 
 
 def paths():
@@ -166,7 +176,7 @@ def nonconforming_rule():
 
 
 if __name__ == "__main__":
-    models = rods, paths, shells, magnets, stray_fields, nematics_and_smoothing
+    models = rods, frames, solids, paths, shells, magnets, stray_fields, nematics_and_smoothing
     for table in (*models, conformal_maps, nonconforming_rule):
         print("| Quantity | Computed | Reference | Source |\n|---|---|---|---|")
         table()
