@@ -133,3 +133,17 @@ def varying(
     ):
         return ByCell(finish(_checked(name, given, must_be, shape, np.empty((0, cells[-1])))))
     return finish(_checked(name, given, must_be, shape))
+
+
+def micropolar(length_scale: Parameter, couple_modulus: Parameter | None) -> dict[str, Any]:
+    """The coefficients of a Cosserat material's rotations. μ_c is by default the shear modulus."""
+    length = parameter("length_scale", length_scale, "at least zero")
+    couple = 1 if couple_modulus is None else couple_modulus
+    couple = parameter("couple_modulus", couple, "at least zero")
+    if not any(callable(each) or each > 0 for each in (length, couple)):
+        raise ValueError(
+            "With couple_modulus and length_scale both zero, nothing resists some rotations. Make "
+            "one of them positive."
+        )
+    is_shear = couple_modulus is None
+    return {"length_scale": length, "couple_modulus": couple, "couple_is_shear": is_shear}

@@ -13,7 +13,7 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.functions.classes import GFESpace, inner
 from gfe_geom.models._loads import in_space
-from gfe_geom.models._parameters import Parameter, parameter
+from gfe_geom.models._parameters import Parameter, micropolar, parameter
 from gfe_geom.models._shell import Shell, Strain
 from gfe_geom.models._shell_space import at_points, shell_space, without_locking
 from gfe_geom.models._vectors import dimension, dot, factors, is_frame, is_vector
@@ -140,14 +140,6 @@ class CosseratShell(Shell):
         target = ProductManifold([Euclidean(3), SpecialOrthogonal(3)])
         space = shell_space("CosseratShell", mesh, target)
         unturned = np.tile(np.eye(3).ravel(), (space.nodes.shape[1], 1))
-        length = parameter("length_scale", length_scale, "at least zero")
-        couple = 1 if couple_modulus is None else couple_modulus
-        couple = parameter("couple_modulus", couple, "at least zero")
-        if not any(callable(each) or each > 0 for each in (length, couple)):
-            raise ValueError(
-                "With couple_modulus and length_scale both zero, nothing resists rotations about "
-                "the normal. Make one of them positive."
-            )
         super().__init__(
             _cosserat_shell,
             space.function(np.c_[in_space(space.nodes).T, unturned]),
@@ -155,9 +147,7 @@ class CosseratShell(Shell):
             thickness=thickness,
             youngs_modulus=youngs_modulus,
             poisson_ratio=parameter("poisson_ratio", poisson_ratio, "above -1 and below 0.5"),
-            length_scale=length,
-            couple_modulus=couple,
-            couple_is_shear=couple_modulus is None,
+            **micropolar(length_scale, couple_modulus),
             curvature_weights=parameter("curvature_weights", curvature_weights, "positive", (3,)),
         )
 

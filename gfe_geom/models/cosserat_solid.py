@@ -15,7 +15,7 @@ from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual
 from gfe_geom.functions.classes import GFEFunction, GFESpace
 from gfe_geom.models._loads import in_space, position_and_frame, where, work_of_moment
-from gfe_geom.models._parameters import Parameter, parameter, vector
+from gfe_geom.models._parameters import Parameter, micropolar, parameter, vector
 from gfe_geom.models._vectors import cross, dimension, dot
 from gfe_geom.runtime.aliases import Mesh, Traced
 
@@ -120,22 +120,12 @@ class CosseratSolid(Energy):
                     "CosseratSolid needs a mesh that fills its space. On a surface use "
                     "CosseratShell, and on a curve CosseratRod."
                 )
-        length = parameter("length_scale", length_scale, "at least zero")
-        couple = 1 if couple_modulus is None else couple_modulus
-        couple = parameter("couple_modulus", couple, "at least zero")
-        if not any(callable(each) or each > 0 for each in (length, couple)):
-            raise ValueError(
-                "With couple_modulus and length_scale both zero, nothing resists the rotations. "
-                "Make one of them positive."
-            )
         super().__init__(
             _cosserat_solid,
             on,
             youngs_modulus=parameter("youngs_modulus", youngs_modulus, "positive"),
             poisson_ratio=parameter("poisson_ratio", poisson_ratio, "above -1 and below 0.5"),
-            length_scale=length,
-            couple_modulus=couple,
-            couple_is_shear=couple_modulus is None,
+            **micropolar(length_scale, couple_modulus),
         )
         target = ProductManifold([Euclidean(3), SpecialOrthogonal(3)])
         space = GFESpace.lagrange(mesh, target, order)

@@ -1,6 +1,5 @@
 """Manifolds that are compiled as images of others, beyond what the property suite covers."""
 
-
 import autograd.numpy as anp
 import numpy as np
 import pytest

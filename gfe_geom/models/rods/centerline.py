@@ -107,7 +107,7 @@ def normal_across_joints(chords: Array, normal: Any, x: Array) -> Any:
     """`normal`, or else a d₁ that does not twist, from the tangents ``(3, ...)`` at `x`."""
     order = x.ravel().argsort()
     x, chords = x.ravel()[order], chords.reshape(3, -1)[:, order]
-    _require_onward(chords.any(axis=0), x)
+    _require_onward(np.abs(chords).max(axis=0) > 0, x)
     if normal is not None:
         return normal
     _require_onward(_angles(chords[:, 1:], chords[:, :-1]) < np.pi - 1e-3, x)

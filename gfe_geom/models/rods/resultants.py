@@ -39,8 +39,8 @@ def _given_steps(loads: Form, u: State) -> Iterator[tuple[int, float, Array]]:
             if 1e-9 < k < 1 - 1e-9:
                 single = dataclasses.replace(term, on=read_region(row))
                 pull = -u.vectors(assemble([single], u, 1).vector)
-                turning = (each[:, 3:].reshape(-1, 3, 3) for each in (u.values, pull))
-                moment = np.cross(*turning, axis=1).sum(axis=(0, 2)) / 2
+                frames, changes = (each[:, 3:].reshape(-1, 3, 3) for each in (u.values, pull))
+                moment = np.cross(frames, changes, axis=1).sum(axis=(0, 2)) / 2
                 yield cell, k, np.array([pull[:, :3].sum(axis=0), moment])
 
 
@@ -59,7 +59,7 @@ def _evident_steps(ends: Array, spread: Array, vertices: Array, lengths: Array) 
     first, last = at_vertices(ends * [[[-1]], [[1]]])
     own = np.c_[spread, lengths]
     others = at_vertices(np.array([own, own])) - own
-    found = {}
+    found: dict[Any, Step] = {}
     with np.errstate(all="ignore"):
         for background in (0, *(others[..., :3] / others[..., 3:])):
             excess = spread - background * lengths[:, None]

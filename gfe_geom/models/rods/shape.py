@@ -147,7 +147,8 @@ class Shape:
         if not differ.any():
             return
         pairs = (self.space, on), (other.space, other_on)
-        nodes = np.intersect1d(*(cell_nodes(each)[:, cells_of(each, name)] for each, name in pairs))
+        own, others = (cell_nodes(each)[:, cells_of(each, name)] for each, name in pairs)
+        nodes = np.intersect1d(own, others)
         if len(nodes := nodes[differ[nodes].any(axis=1)]):
             what = "positions" if differ[nodes[0], :3].any() else "frames"
             raise ValueError(
