@@ -4,13 +4,21 @@ VENV ?= .venv
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench clean
+.PHONY: demo test test-mpi lint docs bench clean
 
 demo: $(VENV)/installed
 	$(BIN)/python -m gfe_geom
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2
+
+# The first run compiles PETSc. Waiting ranks sleep, since they may outnumber the cores.
+test-mpi: $(VENV)/installed-test
+	tools/install-petsc $(BIN)/python
+	for ranks in 2 3; do \
+		MPIR_CVAR_ENABLE_HEAVY_YIELD=1 timeout -k 10 900 mpiexec -n $$ranks \
+			$(BIN)/python -m pytest -q -p no:cacheprovider tests/parallel || exit 1; \
+	done
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

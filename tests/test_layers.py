@@ -19,6 +19,7 @@ ORDER = [
     "geometry",
     "interpolation",
     "spaces",
+    "parallel",
     "archive",
     "functions",
     "forms",

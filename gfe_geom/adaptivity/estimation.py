@@ -50,7 +50,7 @@ def estimate(u: GFEFunction) -> Array:
     >>> round(float(np.linalg.norm(gfe.estimate(u))) / gfe.errors(u, lambda x: x.T**2).h1, 1)
     1.1
     """
-    state = state_of(u)
+    state = state_of(u, whole_for="estimate")
     patches = Patches(state.space.grid)
     layouts = dict.fromkeys(factor.layout for factor in state.space.factors)
     return np.sqrt(sum(_squares(state, layout, patches) for layout in layouts))

@@ -104,7 +104,7 @@ def adapt(
     >>> bool(result.errors[-1] <= 0.1), round(result.energy / 1000**0.5, 2)
     (True, 0.5)
     """
-    start = state_of(u0)
+    start = state_of(u0, whole_for="adapt")
     _check(problem, tol, max_nodes, boundary, fraction, start.space)
     limit = max(_MOST_NODES, start.space.count) if max_nodes is None else max_nodes
     options = {"progress": False if progress is False else None, **(solver_options or {})}

@@ -61,7 +61,7 @@ def recover(
     array([[0.5],
            [1. ]])
     """
-    term, state = expression(f, on, coefficients), state_of(u)
+    term, state = expression(f, on, coefficients), state_of(u, whole_for="recover")
     if on is not None and (
         isinstance(term.on, Points) or state.space.grid.resolve(on)[0] != "subdomain"
     ):

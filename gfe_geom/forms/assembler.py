@@ -17,6 +17,7 @@ from gfe_geom.forms.surrogate import scalar_matrices
 from gfe_geom.linear.matrix import BlockMatrix, add_vectors
 from gfe_geom.linear.operator import Action
 from gfe_geom.runtime.aliases import Array, Sparse
+from gfe_geom.runtime.team import Team
 from gfe_geom.runtime.threads import in_order
 from gfe_geom.spaces.batches import Batch
 from gfe_geom.spaces.state import State, naming_cells
@@ -86,7 +87,8 @@ class _Assembler:
             energy, precise, forces = quadratic.evaluate(u.points)
         if not math.isfinite(energy):
             return False
-        if not precise and self.order != 1:
+        # The kept matrix cannot tell ghost cells from others.
+        if (not precise or self.space.team.is_shared) and self.order != 1:
             pointwise = _Assembler(u, 0, None, False, self.paths.traces)
             pointwise.integrate(quadratic.terms)
             energy = math.fsum(pointwise.energies)
@@ -114,7 +116,7 @@ class _Assembler:
     def cells(self, terms: list[Term], batch: Batch) -> _Cells:
         with naming_cells(batch), np.errstate(all="ignore"):
             local = self.paths.evaluate(terms, batch)
-            energy = _finite_sum(batch, local.density, "The form")
+            energy = _finite_sum(batch, batch.counted(local.density), "The form")
             vectors = [jet.cell_forces(g) for jet, g in zip(local.jets, local.flux, strict=False)]
             matrices = cell_matrices(local, self.rate) if self.order == 2 else {}
             for array in (*vectors, *matrices.values()):
@@ -137,6 +139,12 @@ class _Assembler:
             scalar.add((nodes, 0), (nodes, 0), matrices)
 
 
+def refuse_nonlocal(terms: Sequence[Term], team: Team) -> None:
+    """Raise if there is such a term, and the space is shared."""
+    if any(isinstance(term, NonlocalTerm) for term in terms):
+        team.refuse("A nonlocal term, such as the stray field,", "Run it in one process.")
+
+
 def assemble(
     terms: Sequence[Term],
     u: State,
@@ -149,6 +157,32 @@ def assemble(
 
     At order 1, the energy of `Quadratic` terms is exact only to the rounding of their parts.
     """
+    team, arguments = u.space.team, (terms, u, order, rate, surrogate, traces)
+    if not team.is_shared:
+        return _assemble(*arguments)
+    refuse_nonlocal(terms, team)
+    for term in terms:
+        u.space.quadrature(*term.region)  # rank 0 says where that is
+    with team.apart():
+        own = _assemble(*arguments)
+    # The rows of a rank's own nodes are complete, since it holds all cells round them.
+    energy, uses_rate = team.sum(np.array([own.energy, own.uses_rate])).tolist()
+    return own._replace(
+        energy=energy,
+        vector=team.update(own.vector) if order else own.vector,
+        matrix=own.matrix and team.algebra.matrix(own.matrix),
+        uses_rate=uses_rate > 0,
+    )
+
+
+def _assemble(
+    terms: Sequence[Term],
+    u: State,
+    order: int,
+    rate: Rate | None,
+    surrogate: bool,
+    traces: Traces | None,
+) -> Assembly:
     space, traces = u.space, {} if traces is None else traces
     assembler = _Assembler(u, order, rate, surrogate, traces)
     local = tuple(term for term in terms if not isinstance(term, NonlocalTerm))

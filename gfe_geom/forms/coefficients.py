@@ -84,9 +84,10 @@ def evaluate(name: str, value: Any, batch: Batch, kept: dict[str, Any] | None = 
     if isinstance(value, DiscreteField):
         return _of_field(name, value, batch)
     if _is_field_list(value):
-        if batch.index >= len(value):
+        index = batch.part.origin.part if batch.part.origin else batch.index
+        if index >= len(value):
             raise ValueError(f"The coefficient {name!r} needs a field for each part of the mesh.")
-        return _of_field(name, value[batch.index], batch)
+        return _of_field(name, value[index], batch)
     if callable(value):
         x = batch.positions()
         result = np.asarray(value(x))
@@ -107,7 +108,9 @@ def _of_field(name: str, field: DiscreteField, batch: Batch) -> DiscreteField:
             "points than their quadrature's. Pass basis.interpolator(vector), or a GFEFunction "
             "into Euclidean space."
         )
-    expected = batch.part.basis.dx.shape
+    expected, cells, origin = batch.part.basis.dx.shape, batch.cells, batch.part.origin
+    if origin is not None and field.shape[-2:] != expected:  # then it is one of the whole mesh
+        expected, cells = (origin.total, expected[1]), origin.cells[cells]
     if field.shape[-2:] != expected:
         raise ValueError(
             f"The scikit-fem field {name!r} has {field.shape[-2:]} cells and points, but the "
@@ -117,7 +120,7 @@ def _of_field(name: str, field: DiscreteField, batch: Batch) -> DiscreteField:
     def select(array: Array | None) -> Array | None:
         if array is None:
             return None
-        chosen = np.asarray(array)[..., batch.cells, :]
+        chosen = np.asarray(array)[..., cells, :]
         chosen = (fitted(batch, chosen) if batch.lumped else chosen).swapaxes(-1, -2)
         return chosen.reshape(*chosen.shape[:-3], *batch.shape)
 

@@ -15,6 +15,7 @@ from gfe_geom.interpolation.base import Need
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.threads import tracing
 from gfe_geom.spaces.batches import Batch
+from gfe_geom.spaces.locate import INSIDE
 from gfe_geom.spaces.state import State, naming_cells
 
 
@@ -81,7 +82,9 @@ def integrate(f: Callable[..., Any], u: GFEFunction, /, on: Any = None, **coeffi
     """
     term, state = expression(f, on, coefficients), state_of(u)
     batches = state.space.quadrature(term.on)
-    total = np.sum([(on_batch(term, state, b) * b.dx).sum(axis=(-2, -1)) for b in batches], axis=0)
+    with state.space.team.apart():
+        sums = [b.counted(on_batch(term, state, b) * b.dx).sum(axis=(-2, -1)) for b in batches]
+    total = state.space.team.sum(np.sum(sums, axis=0))
     return total if total.ndim else total.item()
 
 
@@ -99,6 +102,10 @@ def evaluate(f: Callable[..., Any], u: GFEFunction, x: Array, /, **coefficients:
     array([ 8., 32.])
     """
     term, state = expression(f, None, coefficients), state_of(u)
+    return state.space.at_points(x, INSIDE, lambda x: _at_points(term, state, x))
+
+
+def _at_points(term: Term, state: State, x: Array) -> Array:
     found = [(which, on_batch(term, state, batch)) for which, batch in state.space.locate(x)]
     if not found:
         return np.empty((0, *on_batch(term, state, state.space.quadrature(None)[0]).shape[:-2]))

@@ -94,7 +94,9 @@ class Form:
         return [ways.get(term, "compiled") for term in self._terms]
 
     def _derivative(self, u: GFEFunction) -> Sparse:
-        found = assemble(self._terms, state_of(u), 2)
+        found = assemble(
+            self._terms, state_of(u, whole_for="A hessian, jacobian or mass_matrix"), 2
+        )
         if not found.applied:
             return found.matrix.tocsr()
         whole = Operator(found.matrix, found.applied)
@@ -104,6 +106,10 @@ class Form:
 
         transposed = product if all(term.is_energy for term in self._terms) else None
         return LinearOperator(found.matrix.shape, product, transposed, dtype=float)
+
+    def _vector(self, u: GFEFunction) -> Array:
+        state = state_of(u)
+        return assemble(self._terms, state, 1).vector[state.space.team.own].ravel()
 
     def __add__(self, other: Self) -> Self:
         if not isinstance(other, Form):
@@ -184,7 +190,7 @@ class Energy(Form):
 
     def gradient(self, u: GFEFunction) -> Array:
         """The Riemannian gradient in ``u.test_space().frames``, node by node, ``(n · dim,)``."""
-        return assemble(self._terms, state_of(u), 1).vector.ravel()
+        return self._vector(u)
 
     def hessian(self, u: GFEFunction) -> Sparse:
         """The Riemannian Hessian in the same frames, as a CSR matrix.
@@ -216,7 +222,7 @@ class Residual(Form):
 
     def assemble(self, u: GFEFunction) -> Array:
         """The residual of each basis function Φᵢⱼ, node by node, ``(n · dim,)``."""
-        return assemble(self._terms, state_of(u), 1).vector.ravel()
+        return self._vector(u)
 
     def jacobian(self, u: GFEFunction) -> Sparse:
         """The covariant derivative of `assemble` in the nodal values, as a CSR matrix.

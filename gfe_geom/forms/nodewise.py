@@ -67,6 +67,8 @@ class Nodewise:
         rules = {type(factor.rule) for factor in space.factors}
         if rules != {NonconformingRule} or len(space.numbering.layouts) > 1:
             return []
+        if space.team.is_shared:  # each rank would decide for itself whether a term needs cells
+            return []
         lumped = [term for term in terms if type(term) is Term and term.lumped]
         return [cls(t, space) for t in lumped if not t.is_energy and space.quadrature(*t.region)]
 

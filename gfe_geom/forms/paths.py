@@ -45,7 +45,9 @@ class Paths:
         """Try the user's function on a few cells, where a mistake shows quickly."""
         space, taped = self.u.space, term in self.obstacles
         if self.order and (taped or not term.is_energy) and term.verified.get(space, -1) < taped:
-            batch = space.quadrature(*term.region)[0].first_cells()
+            if not (batches := space.quadrature(*term.region)):  # they lie on other ranks
+                return
+            batch = batches[0].first_cells()
             with naming_cells(batch), tracing, np.errstate(all="ignore"):
                 density = Density(term, self._local(batch))
                 if term.is_energy:

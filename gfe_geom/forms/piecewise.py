@@ -65,12 +65,12 @@ class ByCell:
 
 def of_cells(name: str, given: ByCell, grid: Grid, batch: Batch) -> Array:
     """``(*components, G, L)``."""
-    if (count := given.values.shape[-1]) != grid.count:
+    if (count := given.values.shape[-1]) != grid.total:
         raise ValueError(
-            f"{name} must be one value, or one for each of the mesh's {grid.count} cells, not "
+            f"{name} must be one value, or one for each of the mesh's {grid.total} cells, not "
             f"{count}. For meshes that change, give it by subdomain or as a function of x."
         )
-    return given.values[..., _cells(batch) + batch.part.offset]
+    return given.values[..., batch.part.numbers(_cells(batch))]
 
 
 class ByName:

@@ -3,6 +3,7 @@
 import operator
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
@@ -11,9 +12,12 @@ from gfe_geom.archive import save
 from gfe_geom.geometry.power import PowerManifold
 from gfe_geom.geometry.target import Target, describe
 from gfe_geom.interpolation.rules import Interpolation
+from gfe_geom.parallel.outline import Outline
+from gfe_geom.parallel.piece import Piece
+from gfe_geom.parallel.sharing import scattered, shared
 from gfe_geom.runtime.aliases import Array, Basis, Manifold, Mesh
 from gfe_geom.runtime.lazy import cached_property
-from gfe_geom.spaces.discretisation import Discretisation, as_list, for_each_leaf
+from gfe_geom.spaces.discretisation import Discretisation, as_list, for_each_leaf, nested
 from gfe_geom.spaces.elements import lagrange_bases
 from gfe_geom.spaces.gaps import filled, known_nodes, read_mask
 from gfe_geom.spaces.grid import Name
@@ -36,6 +40,9 @@ class GFESpace:
         A function is a projection onto the manifold, written with ``autograd.numpy``,
         from ``(k, *shape)`` to ``(k, *shape)``. On a ``ProductManifold``, a list gives one rule
         for each factor.
+    comm : mpi4py communicator, optional
+        Its ranks share the cells, and only rank 0 needs to pass `basis`. All of them then make
+        each call, and `nodes`, `boundary_nodes` and a function's ``values`` are the rank's own.
 
     Examples
     --------
@@ -51,8 +58,15 @@ class GFESpace:
         basis: Basis | Sequence[Basis],
         manifold: Manifold,
         interpolation: Interpolation | Sequence[Interpolation] = "geodesic",
+        *,
+        comm: Any = None,
     ) -> None:
-        self._inner = Discretisation(as_list(basis), Target(manifold), interpolation, None)
+        target = Target(manifold)
+
+        def whole() -> Discretisation:
+            return Discretisation(as_list(basis), target, interpolation, None)
+
+        self._inner = whole() if comm is None else shared(comm, whole, target, interpolation, None)
 
     @classmethod
     def lagrange(
@@ -63,6 +77,7 @@ class GFESpace:
         interpolation: Interpolation | Sequence[Interpolation] = "geodesic",
         *,
         intorder: int | Sequence[int] | None = None,
+        comm: Any = None,
     ) -> "GFESpace":
         """The space of Lagrange elements on a mesh, or on the list of parts of a mixed one.
 
@@ -70,7 +85,7 @@ class GFESpace:
         ----------
         mesh : skfem.Mesh or list of them
             With more coordinates than its cells have dimensions, it is a surface or a curve.
-        manifold, interpolation
+        manifold, interpolation, comm
             As for `GFESpace`.
         order : int, or on a product one for each factor
             With several orders, the nodes are those of all. A factor is set by its own nodes;
@@ -80,6 +95,9 @@ class GFESpace:
         """
         target = Target(manifold)
         orders = for_each_leaf(target, order, "order")
+        if comm is not None:
+            outline = partial(Outline, as_list(mesh), intorder, target, interpolation, orders)
+            return space_of(shared(comm, outline, target, interpolation, orders), cls)
         bases = lagrange_bases(as_list(mesh), max(orders), intorder)
         return space_of(Discretisation(bases, target, interpolation, orders), cls)
 
@@ -106,21 +124,21 @@ class GFESpace:
     @property
     def nodes(self) -> Array:
         """The Lagrange nodes, ``(d, n)``."""
-        return self._inner.nodes
+        return self._inner.nodes[:, self._inner.team.own]
 
     @cached_property
     def product_manifold(self) -> Manifold:
         """Mⁿ as a geomstats ``ProductManifold``, of which ``u.values`` is a point."""
-        return PowerManifold(self.manifold, self._inner.count)
+        return PowerManifold(self.manifold, self.nodes.shape[1])
 
     def boundary_nodes(self, name: Name | None = None) -> Array:
         """The indices of the nodes on the whole boundary, or of a boundary or node set."""
-        return self._inner.boundary_nodes(name)
+        nodes = self._inner.boundary_nodes(name)
+        return nodes[nodes < self.nodes.shape[1]]
 
     def function(self, values: Array) -> "GFEFunction":
         """The function with these nodal values, ``(n, *shape)``: the paper's E⁻¹."""
-        points = self._inner.target.read_points(values, self._inner.count, "nodal values")
-        return GFEFunction(self, State(self._inner, points))
+        return GFEFunction(self, State(self._inner, self._inner.read_values(values)))
 
     def interpolate(self, f: Callable[[Array], Array]) -> "GFEFunction":
         """The function that equals `f` at the nodes.
@@ -132,18 +150,19 @@ class GFESpace:
             may lie a quarter of a cell outside its mesh, as they do where a boundary is curved.
             Of a nonconforming function, the nearest points of the manifold are taken.
         """
-        if isinstance(f, GFEFunction):
-            return self.function(inner(f).nearest(self.nodes, slack=0.25))
         if not callable(f):
             raise TypeError("interpolate takes a function of x. For nodal values, use function.")
-        return self.function(f(self.nodes.copy()))
+        with self._inner.team.together():
+            if isinstance(f, GFEFunction):
+                return self.function(inner(f).nearest(self.nodes, slack=0.25))
+            return self.function(f(self.nodes.copy()))
 
     def __repr__(self) -> str:
         elements = " + ".join(type(basis.elem).__name__ for basis in self.bases)
         rules = (getattr(f.interpolation, "__name__", f.interpolation) for f in self._inner.factors)
         return (
             f"<GFESpace into {describe(self.manifold)}: {elements}, "
-            f"{self._inner.grid.count} cells, {self._inner.count} nodes, "
+            f"{self._inner.grid.count} cells, {self.nodes.shape[1]} nodes{_where(self._inner)}, "
             f"{' × '.join(map(str, rules))}, {' × '.join(as_list(self.path))}>"
         )
 
@@ -175,7 +194,7 @@ class GFEFunction:
     @property
     def values(self) -> Array:
         """The nodal values, ``(n, *shape)``, read-only. This is the paper's E."""
-        return self._inner.values
+        return self._inner.values[self._inner.space.team.own]
 
     def __call__(self, x: Array) -> Array:
         """The values ``(k, *shape)`` at the points ``(d, k)``.
@@ -191,15 +210,40 @@ class GFEFunction:
     @property
     def known(self) -> Array:
         """``(n,)``, False at the nodes that `masked` or `from_image` has filled in."""
-        return known_nodes(self._inner)
+        return known_nodes(self._inner)[self._inner.space.team.own]
 
     def masked(self, known: Array) -> "GFEFunction":
         """This function without its values at the nodes where `known`, ``(n,)``, is False.
 
         Those get the nearest known value, and are then averaged with their neighbours a few times.
         """
-        known = read_mask("known", known, (self._inner.space.count,))
-        return GFEFunction(self._space, filled(self._inner, known))
+        team = self._inner.space.team
+        with team.apart():
+            known = read_mask("known", known, self.known.shape)
+        return GFEFunction(self._space, filled(self._inner, team.extended(known)))
+
+    def gather(self) -> "GFEFunction | None":
+        """On rank 0 the ordinary function, in the ordinary numbering, and None on the others.
+
+        Without ``comm=`` it is the function itself.
+        """
+        piece = self._inner.space
+        if not isinstance(piece, Piece):
+            return self
+        if (whole := piece.gather(self._inner)) is None:
+            return None
+        piece.gathered = piece.gathered or space_of(whole.space)
+        return GFEFunction(piece.gathered, whole)
+
+    def scatter(self, comm: Any) -> "GFEFunction":
+        """The inverse of `gather`: rank 0's function, on a space that the ranks of `comm` share.
+
+        It serves where a model or an image has made the space. Each rank calls it on its copy.
+        """
+        state = state_of(self, whole_for="A second scatter")
+        rules = nested(state.space.target, (f.interpolation for f in state.space.factors))
+        piece = scattered(comm, state, state.space.target, rules, state.space.orders)
+        return GFEFunction(space_of(piece.space), piece)
 
     def test_space(self) -> "TestSpace":
         """The test functions along this function: its tangent space."""
@@ -207,13 +251,15 @@ class GFEFunction:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this function and its space to a file that `load` reads."""
-        save(self._inner, path)
+        piece = self._inner.space
+        whole: Any = piece.gather(self._inner) if isinstance(piece, Piece) else self._inner
+        piece.team.on_root(lambda: save(whole, path))
 
     def __repr__(self) -> str:
         space = self._inner.space
         return (
-            f"<GFEFunction into {describe(space.manifold)}: {space.count} nodal values on "
-            f"{space.grid.count} cells>"
+            f"<GFEFunction into {describe(space.manifold)}: {len(self.known)} nodal values on "
+            f"{space.grid.count} cells{_where(space)}>"
         )
 
 
@@ -234,7 +280,7 @@ class TestSpace:
     __test__ = False
 
     def __init__(self, u: GFEFunction) -> None:
-        self._u, self._state = u, inner(u)
+        self._u, self._state = u, state_of(u, whole_for="test_space")
 
     @property
     def u(self) -> GFEFunction:
@@ -322,12 +368,21 @@ def inner(thing: Any) -> Any:
     return thing._inner  # noqa: SLF001
 
 
-def state_of(u: object) -> State:
-    """The inside of an argument that must be a function."""
+def _where(space: Discretisation) -> str:
+    return f" on rank {space.team.rank} of {space.team.size}" * space.team.is_shared
+
+
+def state_of(u: object, *, whole_for: str | None = None) -> State:
+    """The inside of an argument that must be a function.
+
+    `whole_for` names a caller that does not work across ranks.
+    """
     if not isinstance(u, GFEFunction):
         raise TypeError(
             f"Expected a GFEFunction, not {type(u).__name__}. Make one with space.function."
         )
+    if whole_for:
+        inner(u).space.team.refuse(whole_for)
     return inner(u)
 
 

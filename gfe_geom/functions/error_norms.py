@@ -106,15 +106,18 @@ def errors(u: GFEFunction, exact: Exact) -> Errors:
         return (logs(tangents, x) ** 2).sum(axis=1), slopes
 
     used = space.active.any(axis=1)
-    nodal = zip(space.factors, space.target.split(u.values[used]), strict=True)
-    at_nodes = logs([seen_from(f.rule, points) for f, points in nodal], space.nodes[:, used])
-    totals, largest = np.zeros(2), (at_nodes**2).sum(axis=1).max()
-    for index, part in enumerate(grid.parts):
-        order = round(len(part.basis.elem.doflocs) ** (1 / grid.dim))
-        rule = quadrature(part.refdom, 2 * order + 4)
-        for batch in cell_batches(grid, index, np.arange(part.count), *rule, space.batch_size):
-            with naming_cells(batch):
-                distances, slopes = squares(batch)
-            totals += np.array([distances, slopes]) @ np.asarray(batch.dx).ravel()
-            largest = max(largest, distances.max())
+    with space.team.apart():
+        nodal = zip(space.factors, space.target.split(state.values[used]), strict=True)
+        at_nodes = logs([seen_from(f.rule, points) for f, points in nodal], space.nodes[:, used])
+        totals, largest = np.zeros(2), (at_nodes**2).sum(axis=1).max()
+        for index, part in enumerate(grid.parts):
+            order = round(len(part.basis.elem.doflocs) ** (1 / grid.dim))
+            rule = quadrature(part.refdom, 2 * order + 4)
+            for batch in cell_batches(grid, index, np.arange(part.count), *rule, space.batch_size):
+                with naming_cells(batch):
+                    distances, slopes = squares(batch)
+                dx = batch.counted(np.asarray(batch.dx))
+                totals += np.array([distances, slopes]) @ dx.ravel()
+                largest = max(largest, distances.max())
+    totals, largest = space.team.sum(totals), space.team.max(largest)
     return Errors(*map(float, np.sqrt([totals[0], totals.sum(), largest])))

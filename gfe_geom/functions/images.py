@@ -141,7 +141,7 @@ def to_image(u: GFEFunction, *, shape: Sequence[int] | None = None) -> Array:
     array([[0., 1., 2.],
            [4., 5., 6.]])
     """
-    state = state_of(u)
+    state = state_of(u, whole_for="to_image")
     grid = state.space.grid
     if grid.coordinates != grid.dim:
         raise ValueError("A function on a surface or curve is no image. Evaluate it, with u(x).")

@@ -1,15 +1,20 @@
 """The user's way to a saved function."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
+from typing import Any
 
 from gfe_geom import archive
+from gfe_geom.archive import manifolds
 from gfe_geom.functions.classes import GFEFunction, space_of
 from gfe_geom.geometry.target import Target
 from gfe_geom.interpolation.rules import Interpolation
+from gfe_geom.parallel.sharing import ranks_of, scattered
 from gfe_geom.runtime.aliases import Element, Manifold
-from gfe_geom.spaces.discretisation import as_list
+from gfe_geom.spaces.discretisation import as_list, for_each_leaf, nested
+from gfe_geom.spaces.state import State
 
 
 def load(
@@ -19,6 +24,7 @@ def load(
     interpolation: Interpolation | Sequence[Interpolation] | None = None,
     element: Element | Sequence[Element] | None = None,
     max_bytes: int = 2**32,
+    comm: Any = None,
 ) -> GFEFunction:
     """Read a function and its space from a file that `GFEFunction.save` wrote.
 
@@ -35,6 +41,8 @@ def load(
         Needed for an element of your own.
     max_bytes : int, default 4 GiB
         Refuse a file whose arrays and space would, by an estimate, take more memory.
+    comm : mpi4py communicator, optional
+        Rank 0 reads the file, and its ranks share the function.
 
     Raises
     ------
@@ -60,5 +68,22 @@ def load(
     if not all(hasattr(each, "lbasis") and not isinstance(each, type) for each in elements):
         raise TypeError(f"element must be a scikit-fem element or a list of them, not {element!r}.")
     target = None if manifold is None else Target(manifold)
-    state = archive.load(path, target, interpolation, elements, max_bytes)
+    read = partial(archive.load, path, target, interpolation, elements, max_bytes)
+    state = read() if comm is None else _shared(comm, read, target, interpolation)
     return GFEFunction(space_of(state.space), state)
+
+
+def _shared(comm: Any, read: Callable[[], State], target: Target | None, given: Any) -> State:
+    """The user's own code cannot be sent, but each rank has been given it."""
+    ranks, facts = ranks_of(comm), None
+    if whole := ranks.on_root(read):
+        names = [
+            None if callable(f.interpolation) else f.interpolation for f in whole.space.factors
+        ]
+        facts = manifolds.recipe_of(whole.space.manifold), names, whole.space.orders
+    recipe, names, orders = ranks.broadcast(facts)
+    with ranks.apart():
+        target = target or Target(manifolds.build(recipe))
+        pairs = zip(names, for_each_leaf(target, given, "interpolation"), strict=True)
+        rules = nested(target, (name or offer for name, offer in pairs))
+    return scattered(comm, whole, target, rules, orders)

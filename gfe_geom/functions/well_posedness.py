@@ -105,7 +105,7 @@ def well_posedness(u: GFEFunction) -> WellPosedness:
     >>> report.radius.round(2), report.karcher.tolist()
     (array([0.35, 1.05]), ['yes', 'no'])
     """
-    state = state_of(u)
+    state = state_of(u, whole_for="well_posedness")
     radii, verdicts, conditioning = [], [], []
     for index, part in enumerate(state.space.grid.parts):
         squares, holds, known = np.zeros(part.count), np.ones(part.count, bool), True

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from gfe_geom.runtime.aliases import Array, Sparse
+from gfe_geom.runtime.team import ALONE, Team
 
 _COARSEST = 100  # rows
 # Of a row's most negative entry. Stretched quadrilaterals have false couplings of a quarter.
@@ -24,14 +25,16 @@ def _row_indices(matrix: Sparse) -> Array:
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
 
-def lump(matrix: Sparse) -> None:
+def lump(matrix: Sparse, team: Team = ALONE) -> None:
     """Move the positive entries that are no larger than the mass, a row's sum, to the diagonal.
 
     They would fill every level, as those across the diagonals of a grid do. To move larger ones
     would add a diffusion that swamps the weak direction of a stretched cell.
     """
     diagonal, data = matrix.diagonal(), matrix.data
-    bounds = np.clip(matrix @ np.ones(len(diagonal)), 1e-14 * diagonal, 1e-2 * diagonal)
+    bounds = team.update(
+        np.clip(matrix @ np.ones(len(diagonal)), 1e-14 * diagonal, 1e-2 * diagonal)
+    )
     positive = np.flatnonzero(data >= 0)
     rows, columns, values = _row_indices(matrix)[positive], matrix.indices[positive], data[positive]
     small = values < np.minimum(bounds[rows], bounds[columns])

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from gfe_geom.linear.direct import LEAST_SHIFT, Factorisation
+from gfe_geom.linear.matrix import BlockMatrix
 from gfe_geom.linear.multigrid import Multigrid
 from gfe_geom.linear.operator import Action, Operator
 from gfe_geom.linear.vectors import Vectors
-from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.aliases import Array, Sparse
 
 CHOICES = ("auto", "direct", "multigrid")
 SLOW, STALLED = 50, 200  # Krylov iterations
@@ -23,15 +25,30 @@ _WORTHWHILE = {1: np.inf, 2: 6_000, 3: 3_000}
 _AFFORDABLE = {1: np.inf, 2: 600_000, 3: 60_000}
 
 
+def _gmres(apply: Action, right: Array, **options: Any) -> tuple[Array, int]:
+    return gmres(LinearOperator((len(right),) * 2, apply, dtype=float), right, **options)
+
+
+class Algebra(NamedTuple):
+    """What differs between one process and several."""
+
+    matrix: Callable[[BlockMatrix], BlockMatrix] = lambda assembled: assembled
+    factorisation: Callable[[BlockMatrix, Array, Array], Factorisation] = Factorisation
+    multigrid: Callable[[Vectors, list[Sparse]], Any] = Multigrid
+    gmres: Callable[..., tuple[Array, int]] = _gmres
+
+
 class LinearSolver:
     def __init__(self, vectors: Vectors, choice: str, least_shift: float = LEAST_SHIFT) -> None:
         if choice not in CHOICES:
             raise ValueError(f"linear_solver must be one of {CHOICES}, not {choice!r}.")
         self.vectors, self.free = vectors, vectors.free
+        self.algebra: Algebra = vectors.team.algebra or Algebra()
         d, count = vectors.dimension, vectors.count
         self.may_factorise = choice == "auto" and count <= _AFFORDABLE[d]
         # The factors of a product are coupled in ways that the scalar surrogate does not see.
-        small = count <= _WORTHWHILE[d] or (len(vectors.pieces) > 1 and self.may_factorise)
+        worthwhile = 0 if vectors.team.is_shared and d > 1 else _WORTHWHILE[d]
+        small = count <= worthwhile or (len(vectors.pieces) > 1 and self.may_factorise)
         self.direct = choice == "direct" or (choice == "auto" and small)
         self._multigrid: Multigrid | None = None
         self._shift, self.least_shift = 0.0, least_shift
@@ -60,7 +77,7 @@ class LinearSolver:
     ) -> Action:
         """The inverse of the sparse part if `direct`, and else a preconditioner for it."""
         if self.direct:
-            factorisation = Factorisation(operator.sparse, self.free, stiffness)
+            factorisation = self.algebra.factorisation(operator.sparse, self.free, stiffness)
             if not definite:
                 return factorisation.general(self.least_shift)
             factorisation.definite(self._shift, lambda: self._shift_units(operator, stiffness))
@@ -68,7 +85,7 @@ class LinearSolver:
             return factorisation
         if self._multigrid is None:
             assert operator.surrogates is not None
-            self._multigrid = Multigrid(self.vectors, operator.surrogates)
+            self._multigrid = self.algebra.multigrid(self.vectors, operator.surrogates)
         return self._multigrid.at(lifts())
 
     def _shift_units(self, operator: Operator, stiffness: Array) -> Array:
@@ -105,9 +122,8 @@ class LinearSolver:
         size = self.vectors.max(np.abs(residual))
         right = (weights * (residual / size)).ravel()
         length = self.vectors.norm(right)
-        scaled = LinearOperator(operator.sparse.shape, apply, dtype=float)
         cycles = STALLED // 40 if self.may_factorise else 25
-        run = partial(gmres, scaled, right / length, rtol=rtol, restart=40)
+        run = partial(self.algebra.gmres, apply, right / length, rtol=rtol, restart=40)
         solution, failed = run(maxiter=1 if self.direct else cycles)
         for _ in range(cycles - 1 if self.direct else 0):
             if not failed:

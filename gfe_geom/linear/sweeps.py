@@ -30,7 +30,8 @@ def sweeps(matrix: BlockMatrix, vectors: Vectors, stiffness: Array, rtol: float)
     blocks = matrix.diagonal_blocks() * scale[:, :, None] * scale[:, None]
     np.einsum("kaa->ka", blocks)[...] += ~vectors.free
     try:
-        inverses = _inverses(blocks) * scale[:, :, None] * scale[:, None]
+        with vectors.team.apart():
+            inverses = _inverses(blocks) * scale[:, :, None] * scale[:, None]
     except np.linalg.LinAlgError:
         return None
     columns = np.arange(count * dim, dtype=np.int32).reshape(count, 1, dim).repeat(dim, axis=1)
@@ -44,7 +45,7 @@ def sweeps(matrix: BlockMatrix, vectors: Vectors, stiffness: Array, rtol: float)
     def size(change: Array) -> float:
         return vectors.max(np.abs(change * roots))
 
-    probe = np.random.default_rng(0).uniform(-1, 1, count * dim) * scale.ravel()
+    probe = (vectors.team.random(np.ones((count, dim), bool)) * scale).ravel()
     for _ in range(_PROBES // 2):
         probe = following(probe)
     before = size(probe)

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.norms import norm
+from gfe_geom.runtime.team import ALONE, Team
 
 
 class Vectors:
     """Arrays ``(n, dim)``, with a row for each node.
 
-    A solver takes every decision from the reductions here, so that processes which each hold some
-    of the rows need only agree on `sum` and `max`.
+    A solver takes every decision from the reductions here, in which the ranks of a `team` agree.
+    Each array holds the right values in its ghost rows too. A number is one rank's share.
 
     Attributes
     ----------
@@ -29,24 +31,31 @@ class Vectors:
 
     turned: Sequence[int] = ()
 
-    def __init__(self, free: Array, blocks: Sequence[slice], dimension: int) -> None:
-        self.free, self.blocks, self.dimension = free, list(blocks), dimension
+    def __init__(
+        self, free: Array, blocks: Sequence[slice], dimension: int, team: Team = ALONE
+    ) -> None:
+        self.free, self.blocks, self.dimension, self.team = free, list(blocks), dimension, team
         self.pieces = self.blocks  # or parts of them, if those have their own units
         self.count = int(self.sum(free))
 
+    def _own(self, array: Any) -> Any:
+        if not (self.team.is_shared and np.ndim(array)):
+            return array
+        return array.reshape(len(self.free), -1)[self.team.own]
+
     def sum(self, array: Array | float) -> float:
-        return float(np.sum(array))
+        return self.team.sum(float(np.sum(self._own(array))))
 
     def max(self, array: Array | float) -> float:
         """The greatest entry, or zero."""
-        return float(np.max(array, initial=0))
+        return self.team.max(float(np.max(array, initial=0)))
 
     def any(self, mask: Array | bool) -> bool:
         return self.max(bool(np.any(mask))) > 0
 
     def dot(self, a: Array, b: Array) -> float:
-        return self.sum(float(np.vdot(a, b)))
+        return self.sum(float(np.vdot(self._own(a), self._own(b))))
 
     def norm(self, array: Array) -> float:
-        unit = self.max(own := norm(array))
+        unit = self.max(own := norm(self._own(array)))
         return unit * math.sqrt(self.sum((own / unit) ** 2)) if 0 < unit < math.inf else unit

@@ -183,7 +183,10 @@ class Shell(Energy):
             ``Euclidean(9)``, ``Euclidean(9)`` and ``Euclidean(3)``, for pictures and ParaView.
         """
         own = self._reference.space
-        if state_of(u).space.count != own.nodes.shape[1] or (u.space.nodes != own.nodes).any():
+        if (
+            state_of(u, whole_for="This method of a shell").space.count != own.nodes.shape[1]
+            or (u.space.nodes != own.nodes).any()
+        ):
             u = own.interpolate(u)
         space = stress_points(own)
         data = self._material | self._shape_in(space)

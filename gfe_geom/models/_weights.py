@@ -33,7 +33,7 @@ def _vanishes_round(weight: Callable[[Array], Any], space: Discretisation) -> Ar
 
 def read_weight(weight: Any, data: State) -> tuple[Any, Array, Array]:
     """`weight` as a coefficient times a number for each node, and the nodes that have a weight."""
-    known = known_nodes(data)
+    known, team = known_nodes(data), data.space.team
     if isinstance(weight, DiscreteField) or (
         isinstance(weight, list | tuple) and any(isinstance(w, DiscreteField) for w in weight)
     ):
@@ -41,8 +41,10 @@ def read_weight(weight: Any, data: State) -> tuple[Any, Array, Array]:
     if callable(weight) or np.ndim(weight) == 0:
         checked, trusted = parameter("weight", weight, "at least zero"), known
         if callable(weight):
-            trusted = known & ~_vanishes_round(weight, data.space)
-        return checked, 1.0 * known, trusted if trusted.any() else known
+            with team.apart():
+                trusted = known & ~_vanishes_round(weight, data.space)
+        return checked, 1.0 * known, trusted if team.max(team.update(trusted).any()) else known
+    team.refuse("A weight for each node", "Pass a function of x.")
     nodal = np.asarray(weight)
     if nodal.dtype.kind not in "biuf" or nodal.shape != known.shape:
         raise ValueError(

@@ -209,4 +209,6 @@ class CosseratRod(Energy):
         if not isinstance(loads, Energy | Residual | None):
             raise TypeError(f"loads must be an Energy or a Residual, not {type(loads).__name__}.")
         x = self._shape.on_mesh(x)
-        return section_forces(state_of(u), x, self._on, self._coefficients, loads)
+        return section_forces(
+            state_of(u, whole_for="section_forces"), x, self._on, self._coefficients, loads
+        )

@@ -35,7 +35,8 @@ def discrete_family(
 
     def discrete(load: float) -> FormProblem:
         nonlocal first
-        form = problem(load)
+        with unknowns.team.together():
+            form = problem(load)
         require_residual(form.variation() if isinstance(form, Energy) else form, caller)
         if first:
             first = False

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom.forms.assembler import Assembly, assemble
+from gfe_geom.forms.assembler import Assembly, assemble, refuse_nonlocal
 from gfe_geom.forms.form import Form, terms_of
 from gfe_geom.forms.paths import Traces
 from gfe_geom.linear.operator import Operator
@@ -46,10 +46,11 @@ class FormProblem(Problem):
 
 def report_unreached(form: Form, unknowns: NodalValues) -> None:
     """Hold the nodes that only void cells have, and warn of free ones that no term reaches."""
+    refuse_nonlocal(terms_of(form), unknowns.team)
     surveys = (term.survey(term, unknowns) for term in terms_of(form) if term.survey)
     if masks := [each for each in surveys if each is not None]:
-        matter, void = np.any(masks, axis=0)
-        if not matter.any():
+        matter, void = map(unknowns.team.update, np.any(masks, axis=0))
+        if not unknowns.any(matter):
             raise ValueError("Every cell is void, so there is nothing to solve for.")
         unknowns.hold(void & ~matter)
     space, regions = unknowns.space, dict.fromkeys(term.on for term in terms_of(form))
@@ -59,10 +60,12 @@ def report_unreached(form: Form, unknowns: NodalValues) -> None:
     for batch in (batch for on in regions for batch in space.quadrature(on)):
         for layout in space.numbering.layouts:
             unreached[batch.nodes(layout)] = False
-    if unreached.any():
-        first = np.argmax(unreached)
+    if count := int(unknowns.sum(unreached)):
+        own = np.flatnonzero(unreached[space.team.own])[:1]
+        found = space.team.collect([(space.number(n), space.nodes[:, n].tolist()) for n in own])
+        first, place = min(each for some in found for each in some)
         warn(
-            f"No term of the form reaches {unreached.sum()} free nodes, such as node {first} at "
-            f"{space.nodes[:, first].tolist()}, so nothing determines their values. The terms lie "
+            f"No term of the form reaches {count} free nodes, such as node {first} at "
+            f"{place}, so nothing determines their values. The terms lie "
             f"on {', '.join(map(repr, regions))}. Fix those nodes, or add a term on their cells."
         )

@@ -63,7 +63,7 @@ def eigenmodes(
             f"mass must be an Energy or a Residual, not {type(mass).__name__}. Its Hessian or "
             "Jacobian is the mass matrix."
         )
-    state = state_of(u)
+    state = state_of(u, whole_for="eigenmodes")
     unknowns = unknowns_of(state, fixed)
     if count < 1 or not unknowns.count:
         raise ValueError("eigenmodes needs a count of at least 1, and a free unknown.")

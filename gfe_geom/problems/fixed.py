@@ -94,22 +94,24 @@ def read_nodes(space: Discretisation, nodes: Any) -> Array:
     if isinstance(nodes, str):
         return space.boundary_nodes(nodes)
     if isinstance(nodes, DofsView):
-        return space.numbering.from_dofs(nodes)
+        return space.nodes_of_dofs(nodes)
     if _is_mixed_list(nodes):
         return np.concatenate([read_nodes(space, part) for part in nodes])
+    return space.chosen_nodes(nodes, _read_indices)
+
+
+def _read_indices(nodes: Any, count: int) -> Array:
     indices = np.atleast_1d(sorted(nodes) if isinstance(nodes, set) else nodes)
-    if indices.dtype == bool and indices.shape == (space.count,):
+    if indices.dtype == bool and indices.shape == (count,):
         return np.nonzero(indices)[0]
     if indices.size and (indices.dtype.kind not in "iu" or indices.ndim != 1):
         raise TypeError(
             "fixed= takes node indices, scikit-fem dofs, the name of a boundary, a Dirichlet, a "
             f"Symmetry, or a list of those, not {indices.dtype} of shape {indices.shape}."
         )
-    outside = (indices < -space.count) | (indices >= space.count)
+    outside = (indices < -count) | (indices >= count)
     if outside.any():
-        raise ValueError(
-            f"Node {indices[outside][0]} cannot be fixed: there are {space.count} nodes."
-        )
+        raise ValueError(f"Node {indices[outside][0]} cannot be fixed: there are {count} nodes.")
     return indices.astype(int)
 
 
@@ -153,11 +155,15 @@ def with_boundary(u: State, free: Array, boundary: Boundary | None, when: float)
         return u
     space = u.space
     nodes = np.nonzero((space.active & ~free).any(axis=1))[0]
-    if not len(nodes):
+    x = space.nodes[:, nodes]
+    examples = np.hstack(space.team.collect(x[:, :1]))  # for a rank that has no fixed node
+    if not examples.size:
         raise ValueError("boundary= gives values for the fixed nodes, but no node is fixed.")
-    given = boundary(space.nodes[:, nodes], when)
     source = [points.copy() for points in u.points]
-    read = space.target.read_points(given, len(nodes), "boundary values", "fixed node")
-    for points, values in zip(source, read, strict=True):
-        points[nodes] = values
-    return with_fixed_values(u, free, source)
+    with space.team.together():
+        given = boundary(x if len(nodes) else examples[:, :1], when)
+        if len(nodes):
+            read = space.target.read_points(given, len(nodes), "boundary values", "fixed node")
+            for points, values in zip(source, read, strict=True):
+                points[nodes] = values
+    return with_fixed_values(u, free, source).updated()

@@ -112,7 +112,7 @@ def follow_path(
     """
     check_limits(tol, 1)
     _check(step, load, max_step, linear_solver)
-    start = state_of(u0)
+    start = state_of(u0, whole_for="follow_path")
     unknowns = unknowns_of(start, fixed, boundary)
     discrete = discrete_family(problem, unknowns, "follow_path")
     if not unknowns.count:

@@ -83,6 +83,8 @@ def minimize(
     tol = default_tolerance(optimizer) if tol is None else tol
     check_limits(tol, max_iterations)
     start = without_placeholders(state_of(u0), energy, fixed)
+    if optimizer is not None:  # its clock and its random points would differ between them
+        start.space.team.refuse("optimizer=", "Leave it out, for trust regions.")
     unknowns = unknowns_of(start, fixed)
     problem, linear = FormProblem(energy, unknowns), LinearSolver(unknowns, linear_solver)
     report_unreached(energy, unknowns)

@@ -47,7 +47,7 @@ class NodalValues(Unknowns):
     def __init__(self, space: Discretisation, fixed: Any, boundary: Boundary | None = None) -> None:
         assert not split_conditions(fixed)[1], "A Symmetry needs the start: call unknowns_of."
         self.space, self.boundary, self.unheld = space, boundary, free_unknowns(space, fixed)
-        super().__init__(self.unheld, space.target.slices, space.grid.dim)
+        super().__init__(self.unheld, space.target.slices, space.grid.dim, space.team)
         self.pieces = consecutive([dim for leaf in space.target.leaves for dim in leaf.pieces])
 
     def hold(self, nodes: Array) -> None:
@@ -73,7 +73,7 @@ class NodalValues(Unknowns):
         return at.log(targets)
 
     def move(self, point: State, steps: Array) -> State:
-        return point.moved(steps)
+        return point.moved(steps).updated()
 
     def steps(self, point: State, other: State) -> Array:
         return point.steps_to(other)
@@ -82,11 +82,22 @@ class NodalValues(Unknowns):
         return point.carry(steps, other)
 
     def scales(self, point: State) -> Scales:
-        units = [each for tangents in point.tangents for each in tangents.units()]
+        with self.team.apart():
+            units = [each for tangents in point.tangents for each in tangents.units()]
         dims = [piece.stop - piece.start for piece in self.pieces]
         lengths, magnitudes, curved = (np.repeat(row, dims) for row in zip(*units, strict=True))
         noise = max(leaf.noise for leaf in self.space.target.leaves)
-        return Scales(lengths, magnitudes, curved, noise)
+        scales = Scales(lengths, magnitudes, curved, noise)
+        return self._over_all_ranks(point, scales) if self.team.is_shared else scales
+
+    def _over_all_ranks(self, point: State, own: Scales) -> Scales:
+        """The largest of each, where a flat factor spreads over the box round all its values."""
+        for factor, points in zip(self.space.factors, point.points, strict=True):
+            if isinstance(factor.geometry, FlatGeometry):
+                high, low = self.team.max(np.array([points.max(axis=0), -points.min(axis=0)]))
+                own.lengths[factor.steps] = factor.geometry.at(np.array([high, -low])).units()[0][0]
+        *rows, noise = self.team.max(np.array([*own[:3], np.full(len(own.lengths), own.noise)]))
+        return Scales(rows[0], rows[1], rows[2] > 0, float(noise[0]))
 
     def lifts(self, point: State) -> list[Array | None]:
         return list(map(_lift, self.space.target.leaves, point.tangents))

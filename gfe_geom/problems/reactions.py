@@ -82,7 +82,7 @@ def reactions(
     """
     if not isinstance(form, Energy | Residual):
         raise TypeError(f"reactions takes an Energy or a Residual, not {type(form).__name__}.")
-    state = state_of(u)
+    state = state_of(u, whole_for="reactions")
     space, unknowns = state.space, unknowns_of(state, fixed)
     nodes = np.flatnonzero((space.active & ~unknowns.free).any(axis=1))
     if on is not None:

@@ -22,7 +22,7 @@ class _Cell(NamedTuple):
     area: float  # of one triangle
     total: float
     number: int
-    nodes: Array
+    place: Array
 
 
 def _areas(factor: Factor, values: Array, places: Array) -> Array:
@@ -43,7 +43,7 @@ def _areas(factor: Factor, values: Array, places: Array) -> Array:
 def _coarse_cells(u: State, index: int, free: Array) -> list[_Cell]:
     """The cells with a free node in which a factor covers much of its target."""
     factor, points, found = u.space.factors[index], u.points[index], []
-    layout = factor.layout
+    layout, x = factor.layout, u.space.nodes
     columns = np.ascontiguousarray(points.T)
     extent = np.sum(np.ptp(columns, axis=1) ** 2)
     for part, element, nodes in zip(
@@ -55,6 +55,7 @@ def _coarse_cells(u: State, index: int, free: Array) -> list[_Cell]:
         squares = sum(np.ptp(column.take(nodes), axis=0) ** 2 for column in columns)
         cells = np.flatnonzero(squares > extent / 100)
         cells = cells[free[nodes[:, cells]].any(axis=(0, 2))]
+        cells = cells if part.origin is None else cells[part.origin.own[cells]]
         if not len(cells):
             continue
         places = element.doflocs
@@ -63,7 +64,9 @@ def _coarse_cells(u: State, index: int, free: Array) -> list[_Cell]:
         with suppress(PointError):
             areas = _areas(factor, points[nodes[:, cells].T], places)
             found += [
-                _Cell(share * area, triangles * area, part.offset + cell, nodes[:, cell])
+                _Cell(
+                    share * area, triangles * area, part.number(cell), x[:, nodes[:, cell]].mean(1)
+                )
                 for area, cell in zip(areas, cells, strict=True)
                 if share * area > _COARSE
             ]
@@ -75,13 +78,16 @@ def report_unresolved(u: State, unknowns: NodalValues) -> None:
     for index, factor in enumerate(u.space.factors):
         bound = factor.geometry.curvature_bound
         cannot_wrap = factor.geometry.dim < 2 or (bound is not None and bound <= 0)
-        if factor.interpolation == "nonconforming" or cannot_wrap or u.tangents[index].straight:
+        if factor.interpolation == "nonconforming" or cannot_wrap:
             continue
-        cells = _coarse_cells(u, index, unknowns.free[:, factor.steps])
+        free = unknowns.free[:, factor.steps]
+        with unknowns.team.apart():
+            own = [] if u.tangents[index].straight else _coarse_cells(u, index, free)
+        cells = [cell for some in unknowns.team.collect(own) for cell in some]
         if sum(cell.total for cell in cells) < _WRAP:
             continue
         if (worst := max(cells, key=lambda cell: cell.area)).area > _CORE:
-            place = ", ".join(f"{x:.3g}" for x in u.space.nodes[:, worst.nodes].mean(axis=1))
+            place = ", ".join(f"{x:.3g}" for x in worst.place)
             warn(
                 f"The solution is not resolved in cell {worst.number}, near ({place}): a bubble, "
                 "skyrmion or defect there is only a few cells wide, so the mesh may be all that "

@@ -25,7 +25,8 @@ def unknowns_of(start: State, fixed: Any, boundary: Boundary | None = None) -> N
     """The unknowns that a solver's arguments stand for."""
     held, symmetries = split_conditions(fixed)
     if symmetries:
-        return SlidingValues(start, held, symmetries, boundary)
+        with start.space.team.together():
+            return SlidingValues(start, held, symmetries, boundary)
     return NodalValues(start.space, held, boundary)
 
 
@@ -135,6 +136,10 @@ class SlidingValues(NodalValues):
                 planes, block = self.planes[index], self.blocks[index]
                 rows = nodes.searchsorted(planes.nodes)
                 frames[rows, block, block] = planes.frames(point.tangents[index])
+            if self.team.is_shared:  # they are eigenvectors, which rounding may choose among
+                rows = np.zeros((self.space.count, *frames.shape[1:]))
+                rows[nodes] = frames
+                frames = self.team.update(rows)[nodes]
             self._frames[point] = frames
         return self._frames[point]
 
@@ -177,7 +182,7 @@ class SlidingValues(NodalValues):
             own = steps[planes.nodes, self.blocks[index]]
             moves = own.any(axis=1)
             points[index][planes.nodes[moves]] = planes.exp(point.tangents[index], own)[moves]
-        return State(self.space, points)
+        return State(self.space, points).updated()
 
     def steps(self, point: State, other: State) -> Array:
         return self._turn(point, point.steps_to(other, self.logs)) * self.movable
@@ -199,4 +204,4 @@ class SlidingValues(NodalValues):
         for index, planes in self.planes.items():
             if held is not point and isinstance(planes, VectorPlanes):
                 planes.restore(held.points[index], point.points[index])
-        return held
+        return held if held is point else held.updated()

@@ -14,12 +14,13 @@ MESSAGE = "gfe_geom is compiling. The code is kept on disk, so the next run star
 
 # For each open progress bar, by its id, whether it is shown.
 bars: dict[int, bool] = {}
+muted = False  # on all ranks but the first
 
 
 def is_watched() -> bool:
     """Whether progress is shown by default: in a terminal or notebook."""
     present = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    return present and not os.environ.get("TQDM_DISABLE")
+    return present and not muted and not os.environ.get("TQDM_DISABLE")
 
 
 class _Spell:

@@ -1,6 +1,7 @@
 """Threads over chunks of cells, with results that do not depend on their number."""
 
 import operator
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -14,6 +15,7 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _count: int = numba.config.NUMBA_NUM_THREADS
+_chosen = "NUMBA_NUM_THREADS" in os.environ
 
 # autograd numbers its nested traces with one global counter, so only one thread may trace.
 tracing = threading.RLock()
@@ -23,8 +25,8 @@ _limiting = threading.Lock()
 def set_num_threads(count: int) -> int:
     """Choose how many threads assemble, and return the previous number.
 
-    The default is ``NUMBA_NUM_THREADS``, or else the number of cores. Results are the same for
-    every choice.
+    The default is ``NUMBA_NUM_THREADS``, or else the number of cores, which the ranks of a space
+    with ``comm=`` share. Results are the same for every choice.
 
     Examples
     --------
@@ -32,11 +34,18 @@ def set_num_threads(count: int) -> int:
     >>> set_num_threads(before)
     1
     """
-    global _count
+    global _count, _chosen
     if operator.index(count) < 1:
         raise ValueError(f"The number of threads must be at least 1, not {count}.")
-    previous, _count = _count, operator.index(count)
+    previous, _count, _chosen = _count, operator.index(count), True
     return previous
+
+
+def share_cores(processes: int) -> None:
+    """Leave room for so many processes on this machine, unless the user has chosen."""
+    global _count
+    if not _chosen:
+        _count = min(_count, max(1, (os.cpu_count() or 1) // processes))
 
 
 def thread_count() -> int:

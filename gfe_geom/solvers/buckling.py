@@ -19,7 +19,9 @@ def _is_saddle(at: Linearisation) -> bool:
     """By iterations, for a symmetric Jacobian."""
     inverse, unknowns, sizes = at.inverse, at.unknowns, at.gauge.stiffness
     if isinstance(inverse, Factorisation) and not inverse.is_definite:
-        inverse = Factorisation(at.jacobian.sparse, unknowns.free, sizes).definite(0.0)
+        inverse = at.linear.algebra.factorisation(
+            at.jacobian.sparse, unknowns.free, sizes
+        ).definite(0.0)
     iterate = Iterate(at.u, 0.0, at.residual, at.jacobian, inverse, at.step, at.gauge)
     if (mode := negative_mode(iterate, unknowns)) is None:
         return False
@@ -42,6 +44,10 @@ class Watch:
 
     def _where(self) -> str | None:
         path = self.path
+        if path.crossed is not None and path.unknowns.team.is_shared:  # `Stability` is not
+            at = self._linearised(path.u, path.load)
+            lost = not is_symmetric(at) or _is_saddle(at)
+            return f"at the load {path.crossed:.4g}" if lost else None
         if path.crossed is not None:
             # Rounding decides the sign of a symmetry's eigenvalue, so then we look again.
             if not self._stability(*self.start).neutral.any():

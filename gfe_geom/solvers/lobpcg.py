@@ -1,7 +1,8 @@
 """The lowest eigenpairs of H x = λ M x by LOBPCG, Knyazev's preconditioned block method.
 
 SciPy's needs a definite M and an absolute tolerance. Here M may be singular, and H has a diagonal
-of order one. Vectors are the rows of arrays ``(k, size)``.
+of order one. Vectors are the rows of arrays ``(k, size)``, of which each rank of a `team` holds
+some columns.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.team import ALONE, Team
 
 Map = Callable[[Array], Array]  # of one vector
 FLOOR = 1e-14  # added to H, for motions that have neither stiffness nor mass
@@ -51,12 +53,12 @@ def lower(shift: float) -> float:
     return 10 * shift
 
 
-def orthonormal(vectors: Array, basis: Array | None = None) -> Array:
+def orthonormal(vectors: Array, basis: Array | None = None, team: Team = ALONE) -> Array:
     """Orthonormal rows for what `vectors` add to the span of the orthonormal `basis`."""
     for _ in range(2):
         if basis is not None:
-            vectors = vectors - (vectors @ basis.T) @ basis
-        gram = vectors @ vectors.T
+            vectors = vectors - team.sum(vectors @ basis.T) @ basis
+        gram = team.sum(vectors @ vectors.T)
         scale = np.where(gram.diagonal() > 0, gram.diagonal(), np.inf) ** -0.5
         values, mixing = np.linalg.eigh(scale[:, None] * gram * scale)
         kept = values > 1e-12
@@ -65,7 +67,14 @@ def orthonormal(vectors: Array, basis: Array | None = None) -> Array:
 
 
 def lobpcg(
-    hessian: Map, mass: Map, inverse: Map, start: Array, count: int, tol: float, iterations: int
+    hessian: Map,
+    mass: Map,
+    inverse: Map,
+    start: Array,
+    count: int,
+    tol: float,
+    iterations: int,
+    team: Team = ALONE,
 ) -> Pairs:
     """Improve the rows of `start` until the lowest `count` values have converged.
 
@@ -73,17 +82,17 @@ def lobpcg(
     """
     width, size = start.shape
     spans = np.empty((3, 3 * width, size))  # a basis, and its images under H and M
-    new, used, shift = orthonormal(start), 0, -1e-10
+    new, used, shift = orthonormal(start, None, team), 0, -1e-10
     for _ in range(iterations):
         for row, vector in enumerate(new, used):
             spans[0, row], spans[1, row], spans[2, row] = vector, hessian(vector), mass(vector)
         basis, forces, weights = spans[:, : used + len(new)]
-        values, mixing = ritz(basis @ forces.T, basis @ weights.T, width, shift)
+        values, mixing = ritz(team.sum(basis @ forces.T), team.sum(basis @ weights.T), width, shift)
         scale = np.abs(values).max()
         shift = min(values[0], 0) - max(scale, 1e-10)
         residuals = mixing @ forces - (values[:, None] * mixing) @ weights
         steps = np.array([inverse(each) for each in residuals])
-        errors = np.einsum("ki,ki->k", steps, residuals)
+        errors = team.sum(np.einsum("ki,ki->k", steps, residuals))
         active = errors > tol * scale + 1e-16 * np.sum(mixing * mixing, axis=1)
         if not active[:count].any():
             return Pairs(values[:count], mixing[:count] @ basis, True)
@@ -93,5 +102,5 @@ def lobpcg(
         best, used = mixing[:count] @ kept.T, len(kept)
         for span in spans:
             span[:used] = kept @ span[: len(basis)]
-        new = orthonormal(steps[active], spans[0, :used])
+        new = orthonormal(steps[active], spans[0, :used], team)
     return Pairs(values[:count], best @ spans[0, :used], False)

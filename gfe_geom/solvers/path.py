@@ -194,7 +194,8 @@ class Path:
                     control.reject(abs(load - self.load))
                     failure = error
                 slow = control.step < min(_SLOW * self.span, abs(goal - self.load))
-                if slow and self.linear.direct and self.span > self.looked:
+                can_look = self.linear.direct and not self.unknowns.team.is_shared
+                if slow and can_look and self.span > self.looked:
                     self._stop_at_a_limit(control.step, goal)
                 least = max(_SHORTEST * min(self.span, interval), 1e-15 * interval)
                 if self.load != goal and control.step < max(least, 4 * np.spacing(abs(load))):

@@ -42,4 +42,4 @@ def progress_bar(name: str, show: bool | None, total: int | None = None) -> Any:
     """A bar on stderr. By default it appears after two seconds, in a terminal or notebook."""
     if show is None and notice.is_watched():
         return _Bar(desc=name, total=total, delay=notice.PATIENCE, leave=False)
-    return _Bar(desc=name, total=total, disable=not show)
+    return _Bar(desc=name, total=total, disable=notice.muted or not show)

@@ -12,7 +12,6 @@ from itertools import islice
 import numpy as np
 
 from gfe_geom.exceptions import REJECTED
-from gfe_geom.linear.direct import Factorisation
 from gfe_geom.linear.operator import Action
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.runtime.aliases import Array
@@ -84,7 +83,7 @@ def relaxed(problem: Problem, linear: LinearSolver, u: Point, turn: float) -> Po
         sizes = stiffness(unknowns, jacobian.sparse)
         spring = 3 * min(turn, 1) ** 1.5  # above the false strain, which is about turn²
         jacobian.sparse.add_diagonal(spring * sizes * curved)
-        inverse = Factorisation(jacobian.sparse, free, sizes).general()
+        inverse = linear.algebra.factorisation(jacobian.sparse, free, sizes).general()
         weights = sizes**-0.5 / unknowns.norm(vector / np.sqrt(sizes))
         least = 1.0
         sweeps = islice(_sweeps(problem, u, vector, inverse, weights), _MOST_SWEEPS)

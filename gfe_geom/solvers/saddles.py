@@ -37,7 +37,7 @@ def _suspect(at: Iterate, unknowns: Unknowns) -> Array | None:
     While they meet no negative curvature, the residual does not shrink along a negative mode. Each
     mode has about 1 / √n of the force, so a residual far below that leaves room for none.
     """
-    force = np.random.default_rng(0).uniform(-1, 1, at.gradient.shape)
+    force = unknowns.team.random(np.ones(at.gradient.shape, bool))
     residual = force * np.sqrt(at.gauge.stiffness) * unknowns.free
     margin = LEAST_SHIFT * at.gauge.stiffness
     direction = at.inverse(residual)
@@ -62,22 +62,23 @@ def _uniform(at: Iterate, unknowns: Unknowns, scaling: Scaling, hessian: Map) ->
     Where a whole field is unstable, very many modes are about as low, and a random mixture of them
     would break it into domains and defects.
     """
-    motions = []
+    motions, team = [], unknowns.team
+    largest = unknowns.max(scaling.roots)
     for block, lift in zip(unknowns.blocks, unknowns.lifts(at.u), strict=True):
         lift = np.eye(block.stop - block.start)[None] if lift is None else lift
         for component in np.moveaxis(lift, -1, 0):
             steps = np.zeros(at.gradient.shape)
-            steps[:, block] = component * (np.abs(component).max() > 1e-6)
-            motions.append(scaling.vector(steps) / scaling.roots.max())
-    basis = orthonormal(np.array(motions))
+            steps[:, block] = component * (unknowns.max(np.abs(component)) > 1e-6)
+            motions.append(scaling.vector(steps) / largest)
+    basis = orthonormal(np.array(motions), None, team)
     if not len(basis):
         return None
-    values, mixing = np.linalg.eigh(np.array([basis @ hessian(each) for each in basis]))
+    values, mixing = np.linalg.eigh(team.sum(np.array([basis @ hessian(each) for each in basis])))
     if not values[0] < -1e3 * LEAST_SHIFT:
         return None
     lowest = mixing.T[values <= (1 - 1e-6) * values[0]] @ basis
     # Among equals, rounding must not choose.
-    return (lowest @ (np.sqrt(np.arange(2, len(motions) + 2)) @ motions)) @ lowest
+    return team.sum(lowest @ (np.sqrt(np.arange(2, len(motions) + 2)) @ motions)) @ lowest
 
 
 def negative_mode(at: Iterate, unknowns: Unknowns) -> Array | None:
@@ -85,16 +86,18 @@ def negative_mode(at: Iterate, unknowns: Unknowns) -> Array | None:
     factorised = isinstance(at.inverse, Factorisation) and at.inverse.shift <= LEAST_SHIFT
     if (factorised and not at.hessian.applied) or (suspect := _suspect(at, unknowns)) is None:
         return None
-    scaling = Scaling(unknowns.free, at.gauge.stiffness)
+    team = unknowns.team
+    scaling = Scaling(unknowns.free, at.gauge.stiffness, team)
     hessian, inverse = scaling.operator(at.hessian), scaling.inverse(at.inverse)
     mode = _uniform(at, unknowns, scaling, hessian)
-    if mode is None or not mode.any():
+    if mode is None or not unknowns.any(mode):
         start = scaling.vector(suspect)[None]
-        if not np.isfinite(start).all():
+        if unknowns.any(~np.isfinite(start)):
             return None
-        mode = lobpcg(hessian, lambda x: x, inverse, start, 1, 1e-4, _POLISH).vectors[0]
-        mode *= math.copysign(1, mode @ np.random.default_rng(0).uniform(-1, 1, len(mode)))
-    return scaling.steps(mode) if mode @ hessian(mode) < -LEAST_SHIFT * (mode @ mode) else None
+        mode = lobpcg(hessian, lambda x: x, inverse, start, 1, 1e-4, _POLISH, team).vectors[0]
+        mode *= math.copysign(1, team.sum(mode @ team.random(unknowns.free).take(scaling.indices)))
+    curvature, square = team.sum(mode @ hessian(mode)), team.sum(mode @ mode)
+    return scaling.steps(mode) if curvature < -LEAST_SHIFT * square else None
 
 
 def descend(

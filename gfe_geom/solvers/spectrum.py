@@ -11,6 +11,7 @@ from gfe_geom.linear.matrix import BlockMatrix
 from gfe_geom.linear.operator import Action, Operator
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.team import ALONE, Team
 from gfe_geom.runtime.threads import serial_blas
 from gfe_geom.solvers.gauge import stiffness
 from gfe_geom.solvers.lobpcg import FLOOR, Map, lobpcg, lower, orthonormal, ritz
@@ -22,16 +23,16 @@ _MOST_ITERATIONS = 1000
 
 
 class Scaling:
-    """The free unknowns as one vector, in units in which the `stiffness` of each is one."""
+    """A rank's own free unknowns as one vector, in units in which their `stiffness` is one."""
 
-    def __init__(self, free: Array, stiffness: Array) -> None:
-        self.shape, self.indices = free.shape, np.flatnonzero(free)
+    def __init__(self, free: Array, stiffness: Array, team: Team = ALONE) -> None:
+        self.shape, self.indices, self.team = free.shape, np.flatnonzero(free[team.own]), team
         self.roots = np.sqrt(stiffness.take(self.indices))
 
     def _spread(self, vector: Array) -> Array:
         spread = np.zeros(self.shape)
         spread.ravel()[self.indices] = vector
-        return spread
+        return self.team.update(spread)
 
     def steps(self, vector: Array) -> Array:
         return self._spread(vector.ravel() / self.roots)

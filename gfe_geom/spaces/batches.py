@@ -105,7 +105,14 @@ class Batch:
     def cell_of(self, point: int) -> int:
         """The cell, counted over the whole mesh, of the point g · L + l."""
         group, lane = divmod(point, self.shape[1])
-        return int(self.cells[group // self.reference.shape[1], lane]) + self.part.offset
+        return self.part.number(self.cells[group // self.reference.shape[1], lane])
+
+    def counted(self, array: Array) -> Array:
+        """``(..., G, L)`` with zeros in ghost cells, which another rank adds to an integral."""
+        if self.part.origin is None:
+            return array
+        own = self.part.origin.own[self.cells]
+        return array * own.repeat(array.shape[-2] // len(own), axis=0)
 
     def ill_posed(self, error: PointError) -> IllPosedError:
         cell = self.cell_of(error.index)

@@ -1,6 +1,6 @@
 """A space as the package sees it: the mesh, the nodes and the factors of the target."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from gfe_geom.linear.matrix import Pattern
 from gfe_geom.runtime.aliases import Array, Basis, Element, Manifold
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.runtime.quiet import quiet_skfem
+from gfe_geom.runtime.team import ALONE, Team
 from gfe_geom.spaces import batches
 from gfe_geom.spaces.batches import Batch
 from gfe_geom.spaces.elements import lagrange_element
@@ -67,6 +68,7 @@ class Discretisation:
     """
 
     sections: Array | None = None  # a jointed rod's unloaded frames: see `spaces/sections.py`
+    team: Team = ALONE
 
     def __init__(
         self, bases: list[Basis], target: Target, interpolation: Any, orders: list[int] | None
@@ -77,10 +79,10 @@ class Discretisation:
         orders = orders or [0] * len(rules)
         distinct = sorted(set(orders), reverse=True)
         with quiet_skfem():
-            self.grid = Grid(bases)
+            self.grid = self._grid(bases)
             elements: list[list[Element]] = [[basis.elem for basis in bases]]
             elements += [[lagrange_element(b.mesh, order) for b in bases] for order in distinct[1:]]
-            self.numbering = Numbering(self.grid, elements, keep_unused=self.orders is None)
+            self.numbering = self._numbering(elements)
         layouts = [self.numbering.layouts[distinct.index(order)] for order in orders]
         self.factors = [
             Factor(*each)
@@ -95,6 +97,12 @@ class Discretisation:
         """A pickle holds what defines the space, and none of its rules or caches."""
         choices = nested(self.target, (factor.interpolation for factor in self.factors))
         return Discretisation, (list(self.bases), self.target, choices, self.orders)
+
+    def _grid(self, bases: list[Basis]) -> Grid:
+        return Grid(bases)
+
+    def _numbering(self, elements: list[list[Element]]) -> Numbering:
+        return Numbering(self.grid, elements, keep_unused=self.orders is None)
 
     @property
     def manifold(self) -> Manifold:
@@ -116,6 +124,22 @@ class Discretisation:
     def boundary_nodes(self, name: Name | None = None) -> Array:
         """The indices of the nodes on the whole boundary, or of a boundary or node set."""
         return named_nodes(self.numbering, name)
+
+    def number(self, node: int) -> int:
+        """That of a node in the whole mesh."""
+        return int(node)
+
+    def nodes_of_dofs(self, view: Any) -> Array:
+        """The nodes of the result of scikit-fem's ``get_dofs``."""
+        return self.numbering.from_dofs(view)
+
+    def chosen_nodes(self, given: Any, read: Callable[[Any, int], Array]) -> Array:
+        """The nodes for the user's indices, which `read` checks against a number of nodes."""
+        return read(given, self.count)
+
+    def read_values(self, values: Array) -> list[Array]:
+        """The packed points of the user's nodal values."""
+        return self.target.read_points(values, self.count, "nodal values")
 
     @cached_property
     def active(self) -> Array:
@@ -154,12 +178,20 @@ class Discretisation:
             self._quadratures[on] = found
         return self._quadratures[on]
 
-    def locate(self, x: Array, slack: float = INSIDE) -> Iterator[tuple[Array, Batch]]:
-        """Batches of the points ``(d, k)``, with their indices."""
+    def read_positions(self, x: Array) -> Array:
+        """The user's points ``(d, k)``, checked."""
         x, d = np.asarray(x, float), self.grid.coordinates
         if x.ndim != 2 or len(x) != d:
             raise ValueError(f"Points must have the shape ({d}, k), not {x.shape}.")
         if not np.isfinite(x).all():
             raise ValueError(f"Point {np.nonzero(~np.isfinite(x))[1].min()} is NaN or infinite.")
-        cells, reference = self.grid.locator.find(x, slack)
+        return x
+
+    def at_points(self, x: Array, slack: float, rows: Callable[[Array], Array]) -> Array:
+        """``rows(x)``, a row for each of the points ``(d, k)``, from the rank that holds it."""
+        return rows(x)
+
+    def locate(self, x: Array, slack: float = INSIDE) -> Iterator[tuple[Array, Batch]]:
+        """Batches of the points ``(d, k)``, with their indices."""
+        cells, reference = self.grid.locator.find(self.read_positions(x), slack)
         return batches.point_batches(self.grid, cells, reference, self.batch_size)

@@ -36,15 +36,21 @@ def lagrange_element(mesh: Mesh, order: int) -> Element:
     return elements[order - 1]()
 
 
-def lagrange_bases(meshes: Sequence[Mesh], order: int, intorder: Any) -> list[Basis]:
-    """A basis on each part of a mesh, with one degree of quadrature for all or one for each."""
+def lagrange_bases(
+    meshes: Sequence[Mesh], order: int, intorder: Any, make: Any = None
+) -> list[Basis]:
+    """A basis on each part of a mesh, with one degree of quadrature for all or one for each.
+
+    `make` may take the place of `lagrange_basis`.
+    """
     degrees = list(intorder) if np.ndim(intorder) else [intorder] * len(meshes)
     if len(degrees) != len(meshes):
         raise ValueError(
             f"intorder lists {len(degrees)} degrees, but the mesh has {len(meshes)} parts. Give "
             "one for each part, or a single number."
         )
-    return [lagrange_basis(m, order, degree) for m, degree in zip(meshes, degrees, strict=True)]
+    make = make or lagrange_basis
+    return [make(m, order, degree) for m, degree in zip(meshes, degrees, strict=True)]
 
 
 def lagrange_basis(mesh: Mesh, order: int, intorder: int | None) -> Basis:

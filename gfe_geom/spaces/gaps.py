@@ -86,8 +86,9 @@ def _fill(space: Discretisation, factor: Factor, points: Array, known: Array) ->
 
 def filled(u: State, known: Array) -> State:
     """`u` with new values outside `known`, which do not depend on those that were there."""
-    if known[known_nodes(u)].all():
+    if not u.space.team.max(not known[known_nodes(u)].all()):
         return u
+    u.space.team.refuse("Filling gaps (masked, or a weight of zero)", "Do that without comm=.")
     space, known = u.space, known & known_nodes(u)
     pairs = zip(space.factors, u.points, strict=True)
     return Filled(space, [_fill(space, *pair, known) for pair in pairs], known, u.points)

@@ -24,16 +24,17 @@ Name = str | int
 
 
 class Grid:
-    def __init__(self, bases: Sequence[Basis]) -> None:
+    def __init__(self, bases: Sequence[Basis], check: bool = True) -> None:
         if not bases:
             raise ValueError("The list of bases or meshes is empty.")
-        for basis in bases:
+        for basis in bases if check else ():
             check_basis(basis)
         offsets = list(accumulate((basis.mesh.nelements for basis in bases), initial=0))
         self.parts = [
             Part(repaired(basis), offset) for basis, offset in zip(bases, offsets, strict=False)
         ]
         self.count, self.dim = offsets[-1], self.parts[0].dim
+        self.total = self.count  # of the cells of all ranks
         self.coordinates, self.embedded = self.parts[0].coordinates, self.parts[0].embedded
         if any((part.dim, part.coordinates) != (self.dim, self.coordinates) for part in self.parts):
             raise ValueError(

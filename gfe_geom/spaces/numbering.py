@@ -108,6 +108,14 @@ class Numbering:
             names = [type(element).__name__ for element in layout.elements]
             raise ValueError(f"{names} are not conforming where they meet. Give them one order.")
 
+    def renumber(self, new: Array) -> None:
+        """Give node i the number ``new[i]``."""
+        old = np.argsort(new)
+        self.cells, self.reference = self.cells[old], self.reference[:, old]
+        self.maps = [[np.where(to < 0, -1, new[to]) for to in row] for row in self.maps]
+        for layout in self.layouts:
+            layout.cell_nodes = [new[nodes] for nodes in layout.cell_nodes]
+
     def positions(self) -> Array:
         """The nodes, ``(d, n)``."""
         nodes = np.empty((self.grid.coordinates, self.count))

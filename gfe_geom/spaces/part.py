@@ -1,5 +1,7 @@
 """The cells of one type, and their map from the reference cell."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from skfem.mapping import MappingAffine
 
@@ -8,6 +10,16 @@ from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.elements import shape_functions
 from gfe_geom.spaces.embedding import area_vector, is_embedded
 from gfe_geom.spaces.orientation import Orientation
+
+
+class Origin(NamedTuple):
+    """Where one rank's cells lie in a part of the whole mesh."""
+
+    part: int
+    offset: int
+    total: int
+    cells: Array
+    own: Array  # a mask; the other cells are ghosts
 
 
 class Part:
@@ -19,8 +31,8 @@ class Part:
 
     orientation: Orientation  # of the whole mesh, if it is embedded
 
-    def __init__(self, basis: Basis, offset: int) -> None:
-        self.basis, self.mesh, self.offset = basis, basis.mesh, offset
+    def __init__(self, basis: Basis, offset: int, origin: Origin | None = None) -> None:
+        self.basis, self.mesh, self.offset, self.origin = basis, basis.mesh, offset, origin
         self.count: int = self.mesh.nelements
         self.refdom = self.mesh.refdom
         self.dim: int = self.refdom.dim()
@@ -31,7 +43,7 @@ class Part:
         )
         volumes = np.abs(basis.dx)
         if not (volumes.min() > 0 and np.isfinite(volumes.max())):
-            cell = np.nonzero(~(volumes > 0) | ~np.isfinite(volumes))[0][0] + offset
+            cell = self.number(np.nonzero(~(volumes > 0) | ~np.isfinite(volumes))[0][0])
             raise ValueError(f"Cell {cell} is degenerate: it has no volume, or NaN for a vertex.")
         own, theirs = (
             self.map(np.array([0]), basis.X)[0],
@@ -43,6 +55,14 @@ class Part:
             > 1e-6 * np.ptp(corners, axis=1).max() + 1e-12 * np.abs(own).max()
         ):
             raise ValueError("The basis has a mapping of its own. Move the mesh's points instead.")
+
+    def numbers(self, cells: Any) -> Any:
+        """Those of some of these cells in the whole mesh."""
+        origin = self.origin
+        return cells + self.offset if origin is None else origin.cells[cells] + origin.offset
+
+    def number(self, cell: Any) -> int:
+        return int(self.numbers(cell))
 
     @cached_property
     def shape_nodes(self) -> Array:
@@ -84,7 +104,7 @@ class Part:
         if name == "normal":
             signs = self.orientation.signs[cells + self.offset]
             if not signs.all():
-                cell = cells[signs == 0][0] + self.offset
+                cell = self.number(cells[signs == 0][0])
                 raise ValueError(
                     f"The surface cannot be oriented: the sheet of cell {cell} has only one side, "
                     "like a Möbius strip, so it has no w.normal. Write the form without the "

@@ -25,16 +25,20 @@ class Points:
         default_factory=WeakKeyDictionary, compare=False
     )
 
+    def find(self, grid: Grid) -> tuple[Array, Array]:
+        """For each point, one of the cells that hold it, and its place there."""
+        x = np.array(self.rows).T
+        if len(x) != grid.coordinates:
+            raise ValueError(
+                f"on={self!r} is no point of this mesh, whose points have {grid.coordinates} "
+                "coordinates. For several named regions, add forms."
+            )
+        return grid.locator.find(x)
+
     def batches(self, grid: Grid, size: int) -> list[Batch]:
-        """Each point in one of the cells that hold it, with dx = 1."""
+        """Each point with dx = 1."""
         if grid not in self.located:
-            x = np.array(self.rows).T
-            if len(x) != grid.coordinates:
-                raise ValueError(
-                    f"on={self!r} is no point of this mesh, whose points have {grid.coordinates} "
-                    "coordinates. For several named regions, add forms."
-                )
-            self.located[grid] = _counted_once(grid, *grid.locator.find(x), size)
+            self.located[grid] = counted_once(grid, *self.find(grid), size)
         return self.located[grid]
 
     def __repr__(self) -> str:
@@ -65,7 +69,8 @@ def read_region(on: Any) -> Region:
     return _recent_points(tuple(map(tuple, x.reshape(len(x), -1).T.astype(float).tolist())))
 
 
-def _counted_once(grid: Grid, cells: Array, reference: Array, size: int) -> list[Batch]:
+def counted_once(grid: Grid, cells: Array, reference: Array, size: int) -> list[Batch]:
+    """Single points, with dx = 1."""
     found = [batch for _, batch in batches.point_batches(grid, cells, reference, size)]
     for batch in found:
         batch.dx = np.ones(batch.shape)
@@ -80,6 +85,6 @@ def named_batches(numbering: Numbering, on: Name | None, size: int, padded: bool
         return batches.facet_batches(grid, grid.named_boundary(name), size, padded)
     if kind == "nodes":
         nodes = named_nodes(numbering, name)
-        return _counted_once(grid, numbering.cells[nodes], numbering.reference[:, nodes], size)
+        return counted_once(grid, numbering.cells[nodes], numbering.reference[:, nodes], size)
     cells = grid.named_subdomain(name) if kind else None
     return batches.quadrature_batches(grid, cells, size, padded)

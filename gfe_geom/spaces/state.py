@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from gfe_geom.spaces.locate import INSIDE
 
 # From a factor's index, its tangents and targets to steps. A constraint may bend the way there.
 Log = Callable[[int, Tangents, Array], Array]
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _any_in_row(mask: Array) -> Array:
@@ -35,6 +38,17 @@ def naming_cells(batch: Batch) -> Iterator[None]:
         yield
     except PointError as error:
         raise batch.ill_posed(error) from error.__cause__
+
+
+def _agreed(method: Method) -> Method:
+    """For work node by node. If it fails on one rank, it does on all."""
+
+    @wraps(method)
+    def on_all_ranks(self: "State", *arguments: Any, **options: Any) -> Any:
+        with self.space.team.apart():
+            return method(self, *arguments, **options)
+
+    return cast(Method, on_all_ranks)
 
 
 class State:
@@ -79,12 +93,13 @@ class State:
     def check(self) -> None:
         """Raise `IllPosedError` unless every cell can be interpolated."""
         space = self.space
-        in_order(
-            space.quadrature(None),
-            lambda batch: self.jets(batch, Need.VALUE),
-            lambda jets: None,
-            space.threaded,
-        )
+        with space.team.apart():
+            in_order(
+                space.quadrature(None),
+                lambda batch: self.jets(batch, Need.VALUE),
+                lambda jets: None,
+                space.threaded,
+            )
 
     def fields(self, batch: Batch, need: Need) -> list[Array]:
         return [jet.field for jet in self.jets(batch, need)]
@@ -107,15 +122,29 @@ class State:
         slack: float = INSIDE,
         fields: Callable[[Batch], list[Array]] | None = None,
     ) -> Array:
-        found = self.sample(x, fields or (lambda batch: self.fields(batch, Need(gradient))), slack)
-        return self.space.target.join([y[:, 1:].mT if gradient else y[:, 0] for y in found])
+        def rows(x: Array) -> Array:
+            found = self.sample(x, fields or partial(self.fields, need=Need(gradient)), slack)
+            return self.space.target.join([y[:, 1:].mT if gradient else y[:, 0] for y in found])
+
+        return self.space.at_points(x, slack, rows)
 
     def nearest(self, x: Array, slack: float) -> Array:
         """The points of the manifold ``(k, *shape)`` that are nearest to the values at `x`."""
-        found = self.sample(x, lambda batch: self.fields(batch, Need.VALUE), slack)
-        pairs = zip(self.space.factors, found, strict=True)
-        return self.space.target.join([factor.rule.nearest(y[:, 0]) for factor, y in pairs])
 
+        def rows(x: Array) -> Array:
+            found = self.sample(x, partial(self.fields, need=Need.VALUE), slack)
+            pairs = zip(self.space.factors, found, strict=True)
+            return self.space.target.join([factor.rule.nearest(y[:, 0]) for factor, y in pairs])
+
+        return self.space.at_points(x, slack, rows)
+
+    def updated(self) -> "State":
+        """A state that was just made, with the owner's bits in each ghost, and so its frame."""
+        for points in self.points:
+            self.space.team.update(points)
+        return self
+
+    @_agreed
     def moved(self, steps: Array) -> "State":
         """Each node moved along its geodesic by ``(n, dim)``; with a zero step, not at all."""
         points = []
@@ -130,6 +159,7 @@ class State:
             points.append(moved)
         return State(self.space, points)
 
+    @_agreed
     def steps_to(self, other: "State", log: Log = plain_log) -> Array:
         """The steps ``(n, dim)`` that `moved` takes to `other`."""
         steps = []
@@ -143,6 +173,7 @@ class State:
         pairs = zip(self.space.factors, self.tangents, strict=True)
         return self.space.target.join([at.vectors(steps[:, f.steps]) for f, at in pairs])
 
+    @_agreed
     def carry(self, steps: Array, other: "State") -> Array:
         """Steps at this function as steps at a nearby one: a vector transport."""
         triples = zip(self.space.factors, self.tangents, other.tangents, strict=True)

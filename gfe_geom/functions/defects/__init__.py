@@ -59,7 +59,7 @@ def defects(u: GFEFunction, *, factor: int | None = None, axis: Array | None = N
     >>> found.charges, found.positions.T.round(6)
     (array([1.]), array([[0.5, 0.5]]))
     """
-    state = state_of(u)
+    state = state_of(u, whole_for="defects")
     grid, d = state.space.grid, state.space.grid.dim
     if d == 1:
         raise ValueError("Defects need a domain of two or three dimensions, and this has one.")

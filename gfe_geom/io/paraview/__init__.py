@@ -9,7 +9,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from gfe_geom.functions.classes import GFESpace
-from gfe_geom.io.paraview.vtu import escaped, write_vtu
+from gfe_geom.io.paraview.pieces import write_pvtu
+from gfe_geom.io.paraview.vtu import escaped, team_of, write_vtu
 from gfe_geom.problems.arguments import read_sequence
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.atomic import replacing
@@ -34,6 +35,9 @@ def write_vtk(
 ) -> None:
     """Write fields on one mesh to a ``.vtu`` file, in cells of their full order.
 
+    With ``comm=``, each rank writes its piece, and the file to open ends in ``.pvtu``. An array
+    then has a row for each of the rank's own nodes, or for each cell of the whole mesh.
+
     Parameters
     ----------
     path : str or path-like
@@ -57,29 +61,35 @@ def write_vtk(
     array([[1., 0., 0.],
            [0., 1., 0.]])
     """
-    write_vtu(_with_extension(path, ".vtu"), space, fields)
+    if not team_of(space, fields).is_shared:
+        write_vtu(_with_extension(path, ".vtu"), space, fields)
+    elif Path(path).suffix.lower() == ".pvtu":
+        write_pvtu(Path(path), space, fields)
+    else:
+        write_pvtu(_with_extension(path, ".vtu").with_suffix(".pvtu"), space, fields)
 
 
-def _step_name(index: Path, number: int) -> str:
-    return f"{index.stem}_{number:06d}.vtu"
+def _step_name(index: Path, number: int, in_pieces: bool) -> str:
+    return f"{index.stem}_{number:06d}.{'p' * in_pieces}vtu"
 
 
-def _earlier_times(index: Path, start: float) -> list[float]:
-    """The times before `start` in a series that is to be continued."""
+def _earlier_entries(index: Path, start: float) -> list[str]:
+    """Those before `start` in a series that is to be continued."""
     try:
         root = ElementTree.parse(index).getroot()
         steps = [(float(s.attrib["timestep"]), s.attrib["file"]) for s in root.iter("DataSet")]
-        if not steps or any(file != _step_name(index, i) for i, (_, file) in enumerate(steps)):
+        names = [_step_name(index, i, file.endswith(".pvtu")) for i, (_, file) in enumerate(steps)]
+        if not steps or names != [file for _, file in steps]:
             raise ValueError("it lists other files")
     except (ElementTree.ParseError, KeyError, ValueError) as error:
         raise ValueError(
             f"Cannot append to {index}: write_vtk_series did not write it under this name."
         ) from error
-    return [time for time, _ in steps if time < start]
+    return [_entry(file, time) for time, file in steps if time < start]
 
 
-def _entry(index: Path, number: int, time: float) -> str:
-    return f'<DataSet timestep="{float(time)!r}" file="{escaped(_step_name(index, number))}"/>\n'
+def _entry(file: str, time: float) -> str:
+    return f'<DataSet timestep="{float(time)!r}" file="{escaped(file)}"/>\n'
 
 
 def _write_index(index: Path, entries: list[str]) -> None:
@@ -99,7 +109,8 @@ def write_vtk_series(
 ) -> State:
     """Write each state as it arrives, and a ``.pvd`` file that lists those written so far.
 
-    The states of ``run.pvd`` go beside it, to ``run_000000.vtu`` and so on.
+    The states of ``run.pvd`` go beside it, to ``run_000000.vtu`` and so on, or with ``comm=`` in
+    pieces.
 
     Parameters
     ----------
@@ -133,17 +144,17 @@ def write_vtk_series(
         raise TypeError("states must yield one function, or dictionary of fields, for each time.")
     if isinstance(states, Sized) and len(states) != len(moments):
         raise ValueError(f"There are {len(moments)} times but {len(states)} states.")
-    kept = _earlier_times(index, moments[0]) if append and index.exists() else []
-    entries = [_entry(index, number, time) for number, time in enumerate(kept)]
+    entries = _earlier_entries(index, moments[0]) if append and index.exists() else []
     samples, count = None, 0
     for count, state in enumerate(states, start=1):
         if count > len(moments):
             raise ValueError(f"There are more states than the {len(moments)} times.")
         fields = state if isinstance(state, Mapping) else {"u": state}
-        file = index.with_name(_step_name(index, len(entries)))
-        entries.append(_entry(index, len(entries), moments[count - 1]))
-        samples = write_vtu(file, None, fields, samples)
-        _write_index(index, entries)
+        team = team_of(None, fields)
+        file = index.with_name(_step_name(index, len(entries), team.is_shared))
+        entries.append(_entry(file.name, moments[count - 1]))
+        samples = (write_pvtu if team.is_shared else write_vtu)(file, None, fields, samples)
+        team.on_root(lambda: _write_index(index, entries))
     if count < len(moments):
         raise ValueError(f"There are {len(moments)} times but only {count} states.")
     return state

@@ -14,6 +14,7 @@ from gfe_geom.io.paraview.samples import Samples, same_cells
 from gfe_geom.io.paraview.views import Named, components, leaf_names, views
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.atomic import replacing
+from gfe_geom.runtime.team import ALONE, Team
 from gfe_geom.spaces.discretisation import Discretisation
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -38,7 +39,22 @@ def _space_of(field: Any) -> Discretisation | None:
     return inner(field.space) if isinstance(field, GFEFunction) else None
 
 
-def _spaces(space: GFESpace | None, fields: Mapping[str, Any]) -> list[Discretisation]:
+def team_of(space: GFESpace | None, fields: Mapping[str, Any]) -> Team:
+    """The processes that hold these fields."""
+    spaces = [
+        inner(space) if isinstance(space, GFESpace) else None,
+        *map(_space_of, fields.values()),
+    ]
+    teams = [each.team for each in spaces if each is not None]
+    if len({team.is_shared for team in teams}) > 1:
+        raise ValueError(
+            "Fields with and without comm= cannot share a file. Use space.interpolate."
+        )
+    return teams[0] if teams else ALONE
+
+
+def spaces_of(space: GFESpace | None, fields: Mapping[str, Any]) -> list[Discretisation]:
+    """Those of all fields, which must have one mesh."""
     if space is not None and not isinstance(space, GFESpace):
         raise TypeError(
             f"Expected a GFESpace after the path, not {type(space).__name__}. Give each field a "
@@ -108,12 +124,20 @@ def write_vtu(
     path: Path, space: GFESpace | None, fields: Mapping[str, Any], samples: Samples | None = None
 ) -> Samples | None:
     """Write the file. The `samples` that it returns save the next call from finding them again."""
-    for name in fields:
-        escaped(name)
     if space is None and {type(field) for field in fields.values()} == {Defects}:
         write_points(path, {escaped(name): field for name, field in fields.items()})
         return samples
-    spaces = _spaces(space, fields)
+    mesh, samples = sampled_mesh(spaces_of(space, fields), fields, samples)
+    write_mesh(path, mesh)
+    return samples
+
+
+def sampled_mesh(
+    spaces: list[Discretisation], fields: Mapping[str, Any], samples: Samples | None
+) -> tuple[Any, Samples]:
+    """meshio's mesh with these fields."""
+    for name in fields:
+        escaped(name)
     if samples is None or samples.spaces != spaces:
         samples = Samples(spaces)
     on_points: dict[str, Array] = {}
@@ -138,6 +162,11 @@ def write_vtu(
         on_points,
         {name: np.split(array, starts) for name, array in on_cells.items()},
     )
+    return mesh, samples
+
+
+def write_mesh(path: Path, mesh: Any) -> None:
+    import meshio
+
     with replacing(path) as draft:
         meshio.vtu.write(draft, mesh)
-    return samples

@@ -63,7 +63,7 @@ def moment_form(terms: Sequence[Term], f: Callable[[Field, Context], Traced]) ->
 
 def _as_vectors(m: GFEFunction) -> GFEFunction:
     """The function into R³ with the same nodal values."""
-    space = magnetisation(m).space
+    space = magnetisation(m, "effective_field").space
     if space not in _VECTORS:
         flat = Discretisation(list(space.bases), Target(Euclidean(3)), "geodesic", space.orders)
         _VECTORS[space] = space_of(flat)

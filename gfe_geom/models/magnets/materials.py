@@ -1,6 +1,7 @@
 """Where a magnet is, its mean, and what its mesh must be like."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary, WeakSet
@@ -53,9 +54,9 @@ def is_cellwise(term: Term) -> bool:
     return not any(map(callable, pieces))
 
 
-def magnetisation(m: GFEFunction) -> State:
+def magnetisation(m: GFEFunction, whole_for: str | None = None) -> State:
     """The inside of an argument that must be a field of unit vectors."""
-    state = state_of(m)
+    state = state_of(m, whole_for=whole_for)
     target = state.space.target
     if target.children or target.shape != (3,) or target.dim != 2:
         raise ValueError(NOT_A_SPHERE)
@@ -69,16 +70,25 @@ def _sampled(term: Term, space: Discretisation, *names: str) -> Iterator[tuple[B
         yield batch, [np.broadcast_to(each, batch.shape) for each in found]
 
 
+def _apart(term: Term, space: Discretisation) -> AbstractContextManager[None]:
+    """The block in which each rank may go through its own `_sampled` batches."""
+    space.quadrature(*term.region)
+    return space.team.apart()
+
+
 def mean(terms: Sequence[Term], m: GFEFunction) -> Array:
     """∫ Mₛ m / ∫ Mₛ."""
     state, moment, total = magnetisation(m), np.zeros(3), 0.0
     for material in materials_of(terms):
         scale = material.weight * material.function.length_unit**state.space.grid.dim
-        for batch, (saturation,) in _sampled(material, state.space, SATURATION):
-            weights = scale * batch.dx * saturation
-            if weights.any():
-                moment += np.einsum("gal,gl->a", state.fields(batch, Need.VALUE)[0][:, 0], weights)
-                total += weights.sum()
+        with _apart(material, state.space):
+            for batch, (saturation,) in _sampled(material, state.space, SATURATION):
+                weights = batch.counted(scale * batch.dx * saturation)
+                if weights.any():
+                    values = state.fields(batch, Need.VALUE)[0][:, 0]
+                    moment += np.einsum("gal,gl->a", values, weights)
+                    total += weights.sum()
+    moment, total = map(state.space.team.sum, (moment, total))
     if not total:
         raise ValueError(EMPTY)
     return moment / total
@@ -92,7 +102,7 @@ def _submesh(mesh: Any, cells: Array) -> Any:
 
 def restricted(terms: Sequence[Term], m: GFEFunction) -> GFEFunction:
     """m on the cells in which Mₛ is not zero. Successive states share their space."""
-    space = magnetisation(m).space
+    space = magnetisation(m, "restricted").space
     chosen = np.zeros(space.grid.count, bool)
     for material in materials_of(terms):
         for batch, (saturation,) in _sampled(material, space, SATURATION):
@@ -125,16 +135,19 @@ class Survey:
             self._seen.add(space)
             self._report_lengths(term, space)
         matter, void = np.zeros((2, space.count), bool)
-        for batch, (saturation,) in _sampled(term, space, SATURATION):
-            nodes = (
-                batch.nodes(space.factors[0].layout).swapaxes(1, 2).reshape(batch.cells.size, -1)
-            )
-            filled = batch.by_cell(saturation).any(axis=1)
-            matter[nodes[filled]], void[nodes[~filled]] = True, True
+        with _apart(term, space):
+            for batch, (saturation,) in _sampled(term, space, SATURATION):
+                nodes = batch.nodes(space.factors[0].layout).swapaxes(1, 2)
+                nodes, filled = (
+                    nodes.reshape(batch.cells.size, -1),
+                    batch.by_cell(saturation).any(axis=1),
+                )
+                matter[nodes[filled]], void[nodes[~filled]] = True, True
         return matter, void
 
-    def _report_lengths(self, term: Any, space: Discretisation) -> None:
-        unit, thickness, worst = term.function.length_unit, term.function.thickness, (0.0, 0.0, 0)
+    def _coarsest(self, term: Any, space: Discretisation) -> tuple[float, float, int]:
+        """The greatest distance of nodes in exchange lengths, that in metres, and its cell."""
+        unit, worst = term.function.length_unit, (0.0, 0.0, 0)
         names = SATURATION, "exchange", "anisotropy", "cubic_anisotropy"
         for batch, (saturation, exchange, *anisotropies) in _sampled(term, space, *names):
             # Without the stray field its length is only a hint, so twice the size may pass.
@@ -145,7 +158,14 @@ class Survey:
             sizes = sizes * unit / order_along_edges(batch.part.basis.elem)
             ratios = sizes * batch.by_cell(inverse).max(axis=1)
             k = ratios.argmax()
-            worst = max(worst, (ratios[k], sizes[k], batch.cells.flat[k] + batch.part.offset))
+            worst = max(worst, (ratios[k], sizes[k], batch.part.number(batch.cells.flat[k])))
+        return worst
+
+    def _report_lengths(self, term: Any, space: Discretisation) -> None:
+        unit, thickness = term.function.length_unit, term.function.thickness
+        with _apart(term, space):
+            own = self._coarsest(term, space)
+        worst = max(space.team.collect(own))
         if worst[0] > _COARSE:
             warn(
                 f"The nodes of cell {worst[2]} are {worst[1]:.3g} m apart, far more than the "

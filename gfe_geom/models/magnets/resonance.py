@@ -95,7 +95,7 @@ def _span(inverse: Map, gyration: Map, size: int, count: int) -> Array:
 def resonances(
     terms: Sequence[Term], m: GFEFunction, fixed: Any, count: int
 ) -> tuple[Array, list[Mode]]:
-    state, energy = magnetisation(m), form_of(Energy, terms)
+    state, energy = magnetisation(m, "resonances"), form_of(Energy, terms)
     unknowns = unknowns_of(state, fixed)
     report_unreached(energy, unknowns)
     if not isinstance(count, Integral) or count < 1 or not (size := unknowns.count):

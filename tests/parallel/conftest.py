@@ -1,0 +1,34 @@
+"""These tests run under mpiexec, by `make test-mpi`. Each rank also solves each problem alone."""
+
+import os
+import sys
+
+import pytest
+from mpi4py import MPI
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """The other ranks would wait for one that has left a test."""
+    report = yield
+    if report.failed:
+        os.write(
+            STDERR, f"\nRank {MPI.COMM_WORLD.rank}: {item.nodeid}\n{report.longrepr}\n".encode()
+        )
+        MPI.COMM_WORLD.Abort(1)
+    return report
+
+
+def pytest_configure(config):
+    global STDERR
+    with config.pluginmanager.getplugin("capturemanager").global_and_fixture_disabled():
+        STDERR = os.dup(sys.__stderr__.fileno())
+        if MPI.COMM_WORLD.rank:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.__stdout__.fileno())
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """One for all ranks."""
+    yield MPI.COMM_WORLD.bcast(tmp_path)
+    MPI.COMM_WORLD.barrier()
