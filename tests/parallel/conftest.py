@@ -1,5 +1,6 @@
 """These tests run under mpiexec, by `make test-mpi`. Each rank also solves each problem alone."""
 
+import io
 import os
 import sys
 
@@ -19,12 +20,13 @@ def pytest_runtest_makereport(item):
     return report
 
 
-def pytest_configure(config):
+def pytest_sessionstart(session):
     global STDERR
+    config = session.config
     with config.pluginmanager.getplugin("capturemanager").global_and_fixture_disabled():
         STDERR = os.dup(sys.__stderr__.fileno())
-        if MPI.COMM_WORLD.rank:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.__stdout__.fileno())
+    if MPI.COMM_WORLD.rank:  # one report is enough
+        config.get_terminal_writer()._file = io.StringIO()
 
 
 @pytest.fixture

@@ -139,7 +139,7 @@ def test_a_saddle_that_no_uniform_motion_leaves():
 
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 def test_a_loss_of_stability_is_told(solver):
-    start = spaces(interval(8), Euclidean(1))[1].interpolate(lambda x: 0 * x.T)
+    start = spaces(interval(10), Euclidean(1))[1].interpolate(lambda x: 0 * x.T)
 
     def problem(load):
         return HARMONIC + gfe.Energy(lambda u, w: w.c * anp.cos(u[0]), c=load)
