@@ -34,6 +34,9 @@ class Piece(Discretisation):
         del self._portion
         self._reach = INSIDE
 
+    def __reduce__(self) -> Any:
+        self.team.refuse("A pickle or deep copy", "Use u.save, or u.gather().")
+
     def _grid(self, bases: list[Basis]) -> LocalGrid:
         return LocalGrid(bases, self._portion, self.team.ask)
 

@@ -59,7 +59,7 @@ class Source:
         self.is_test = thing is not self.u
         self.symbol = "η" if self.is_test else "u"
         self.space = inner(self.u.space)
-        self.space.team.refuse("A picture (plot, animate)")
+        self.space.team.refuse("A picture (plot, plot3d, animate)")
         self.target = self.space.target
         self.columns = slice(None)
         if factor is not None:

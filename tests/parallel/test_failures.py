@@ -1,5 +1,7 @@
 """Whatever goes wrong on one rank is raised on all, and they can go on."""
 
+import pickle
+
 import autograd.numpy as anp
 import numpy as np
 import pytest
@@ -124,10 +126,12 @@ def test_all_ranks_hear_of_unreached_nodes():
     assert messages[0] == messages[1]
 
 
+MAGNET = gfe.models.Micromagnetics(exchange=1, saturation_magnetization=1)
 REFUSED = {
     "adapt": lambda u: gfe.adapt(HARMONIC, u, "left"),
     "animate": lambda u: gfe.animate([u, u]),
     "defects": gfe.defects,
+    "effective_field": lambda u: MAGNET.effective_field(u),
     "eigenmodes": lambda u: gfe.eigenmodes(HARMONIC, u),
     "estimate": gfe.estimate,
     "follow_path": lambda u: gfe.follow_path(lambda load: HARMONIC, u, step=1),
@@ -137,9 +141,13 @@ REFUSED = {
     "mass_matrix": gfe.mass_matrix,
     "nonlocal": gfe.NonlocalEnergy(lambda values, w: values),
     "optimizer": lambda u: gfe.minimize(HARMONIC, u, optimizer=ConjugateGradient()),
+    "pickle": pickle.dumps,
     "plot": gfe.plot,
+    "plot3d": gfe.plot3d,
     "reactions": lambda u: gfe.reactions(HARMONIC, u, "left"),
     "recover": lambda u: gfe.recover(lambda u, w: u[0], u),
+    "resonances": lambda u: MAGNET.resonances(u),
+    "restricted": lambda u: MAGNET.restricted(u),
     "stray field": gfe.models.Micromagnetics(
         exchange=1, saturation_magnetization=1, stray_field=True, thickness=0.1
     ),

@@ -107,6 +107,22 @@ def test_continuation():
     compare(script, plate(4), S2)
 
 
+def test_a_magnet_with_a_hole_precesses():
+    magnet = gfe.models.Micromagnetics(
+        exchange=1e-11, saturation_magnetization={"default": 8e5, "corner": 0}, length_unit=1e-8
+    )
+
+    def script(space):
+        equation = magnet.landau_lifshitz_gilbert(damping=0.1)
+        table = magnet.table(gfe.evolve(equation, space.interpolate(wavy), [0, 2e-14]))
+        rows.append([table["mx"], table["E"]])
+        return table.u
+
+    rows = []
+    compare(script, plate(), S2, 1, "nonconforming")
+    np.testing.assert_allclose(*rows, rtol=1e-8)
+
+
 def test_a_slender_rod_is_bent_to_a_half_circle():
     stiff = {"axial_stiffness": 1e6, "shear_stiffness": 1e6}
     rod = gfe.models.CosseratRod(interval(8), bending_stiffness=1, torsional_stiffness=1, **stiff)

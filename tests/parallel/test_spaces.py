@@ -97,6 +97,8 @@ def test_expressions_errors_and_transfers():
             HARMONIC(fine.interpolate(u)),
             gfe.Energy(lambda u, w: u[0] * w.c[2], c=same_mesh)(u),
             gfe.Energy(lambda u, w: u[0] * w.c, c=field)(u),
+            gfe.Energy(lambda u, w: u[0] * w.c, c=gfe.ByCell(np.arange(72)))(u),
+            gfe.Energy(lambda u, w: u[0] * w.c, c={"default": 1, "corner": 5})(u),
             gfe.models.Smoothing(u, length=0.1)(same_mesh),
             gfe.models.Micromagnetics(exchange=1, saturation_magnetization=1).mean(u),
         ]
