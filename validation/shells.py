@@ -27,6 +27,7 @@ HEMISPHERE = np.transpose(
 )
 ROOF_DEFLECTIONS = [3.087, 8.237, 11.293, 14.728, 19.852, 25.940]
 ROOF_LOADS = 3000 * np.array([0.3473, 0.6908, 0.7421, 0.5643, 0.1729, 0.5826])
+ROOF_LIMITS = 2226, 519
 PULLED_CYLINDER = 2.768, 4.551, 3.269
 PINCHED_CYLINDER, SCORDELIS_LO = 1.8248e-5, 0.3024
 
@@ -105,8 +106,11 @@ def pulled_cylinder(model, cells, shares=(1,)):
     length, radius = 10.35 / 2, 4.953
     shell = made(model, patch(cylinder(length, radius, np.pi / 2), cells), 0.094, 10.5e6, 0.3125)
     probes = [(radius * Z, Z), (radius * Y, -Y), (length * X + radius * Y, -Y)]
-    states = loaded(shell, shell.force(1e4 * Z, at=radius * Z), shares, octant())
-    return np.array([[moved(shell, u, x) @ along for x, along in probes] for u in states])
+    u, rows = shell.reference, []
+    for share in shares:  # it snaps near half the load, so `continuation` would stop there
+        u = gfe.minimize(shell + shell.force(share * 1e4 * Z, at=radius * Z), u, octant()).u
+        rows.append([moved(shell, u, x) @ along for x, along in probes])
+    return np.array(rows)
 
 
 def pinched_cylinder(model, cells, kind=skfem.MeshQuad):
