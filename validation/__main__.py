@@ -5,7 +5,16 @@ from scipy.spatial.transform import Rotation
 from skfem import MeshQuad, MeshTri
 
 import gfe_geom as gfe
-from validation import defects, frame_tables, load_paths, oracles, problems, stray, surfaces
+from validation import (
+    defects,
+    frame_tables,
+    load_paths,
+    oracles,
+    problems,
+    shell_rows,
+    stray,
+    surfaces,
+)
 
 ODE = "ODE"
 FORMULA = "Closed form"
@@ -89,6 +98,16 @@ def shells():
     for kind, cells, name in ((MeshQuad, 16, "256 quadrilaterals"), (MeshTri, 8, "128 triangles")):
         deflection = problems.supported_plate(kind, cells, thickness=1e-3)
         row(f"Square plate, {name}", deflection, oracles.navier_plate(), "Navier's series")
+
+
+def linear_shells():
+    for each in shell_rows.small_deflections():
+        row(*each)
+
+
+def nonlinear_shells():
+    for each in shell_rows.large_deflections():
+        row(*each)
 
 
 def magnets():
@@ -176,8 +195,9 @@ def nonconforming_rule():
 
 
 if __name__ == "__main__":
-    models = rods, frames, solids, paths, shells, magnets, stray_fields, nematics_and_smoothing
-    for table in (*models, conformal_maps, nonconforming_rule):
+    models = rods, frames, solids, paths, shells, linear_shells, nonlinear_shells
+    fields = magnets, stray_fields, nematics_and_smoothing
+    for table in (*models, *fields, conformal_maps, nonconforming_rule):
         print("| Quantity | Computed | Reference | Source |\n|---|---|---|---|")
         table()
         print()

@@ -30,7 +30,10 @@ def density(u, w):
     position, rotation = u.factors
     stretch = anp.einsum("ki...,kj...->ij...", rotation.value, position.grad)
     bend = anp.einsum("ki...,kj...->ij...", rotation.value, rotation.grad[:, 2])
-    area, bulk = stretch[0, 0] * stretch[1, 1] - stretch[0, 1] * stretch[1, 0], MU * LAME / (2 * MU + LAME)
+    area, bulk = (
+        stretch[0, 0] * stretch[1, 1] - stretch[0, 1] * stretch[1, 0],
+        MU * LAME / (2 * MU + LAME),
+    )
     membrane = MU * _squared_symmetric_part(stretch - np.eye(3, 2)[..., None, None])
     membrane = membrane + bulk / 2 * (area - 1) ** 2 * (1 + area**-2)
     bending = MU * _squared_symmetric_part(bend) + bulk * (bend[0, 0] + bend[1, 1]) ** 2

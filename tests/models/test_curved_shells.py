@@ -200,3 +200,8 @@ def test_coarse_facets_are_no_folds_and_get_the_smooth_normal(kind, length):
 def test_mistakes_are_named(message, mistake):
     with pytest.raises(ValueError, match=message):
         mistake(made(CosseratShell, TEE, 1, 1, 0))
+
+
+def test_hinged_roof_snaps_through():
+    loads, _ = shells.roof_loads(DirectorShell, 4)
+    assert_allclose(loads, shells.ROOF_LOADS, atol=0.015 * shells.ROOF_LOADS.max())
