@@ -129,6 +129,8 @@ def _aim(plotter: Any, count: int) -> None:
         plotter.link_views()
     plotter.view_vector((0.45, -0.78, 0.55))
     plotter.reset_camera(bounds=np.c_[boxes.min(axis=0)[::2], boxes.max(axis=0)[1::2]].ravel())
+    if count > 1:
+        plotter.camera.zoom(0.75)  # narrow subplots must leave room for the colour bar
 
 
 def draw_scene(panels: Panels, fields: Any, plotter: Any, colorbar: bool) -> Any:
