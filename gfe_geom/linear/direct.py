@@ -1,7 +1,7 @@
 """Sparse factorisations of the free part of a matrix."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -14,6 +14,7 @@ from gfe_geom.runtime.aliases import Array
 LEAST_SHIFT = 1e-13  # of the diagonal; it makes a symmetry's null space harmless
 _FIRST_SHIFT = 1e-9
 _LARGE_SHIFT = 1e-2  # a slender body that buckles needs far less
+_ROW_SHARE = 0.5  # that of the diagonal in a Laplacian
 _LANCZOS_STEPS = 4
 
 
@@ -44,8 +45,22 @@ class Factorisation:
         self._factors: Factors | None = None
 
     def _rescale(self, stiffness: Array) -> None:
-        self.scale = np.zeros(self.free.size)
+        self._stiffness, self.scale = stiffness, np.zeros(self.free.size)
         self.scale[self.free.ravel()] = stiffness[self.free] ** -0.5
+
+    def _shift_units(self, pieces: Sequence[slice]) -> Array:
+        """The stiffness, raised to a share of the sum of each row's sizes within its own factor.
+
+        The diagonal of an indefinite matrix may cancel at some nodes. In its units they would need
+        a huge shift, and then take the whole of each step while all others stand still.
+        """
+        sizes, units = abs(self.matrix.tocsr()), self._stiffness.copy()
+        for piece in pieces:
+            own = np.zeros(units.shape)
+            own[:, piece] = 1
+            sums = (sizes @ own.ravel()).reshape(own.shape)[:, piece].mean(axis=1, keepdims=True)
+            units[:, piece] = np.maximum(units[:, piece], _ROW_SHARE * sums)
+        return units
 
     def _shifted(self, shift: float) -> Scaled:
         return Scaled(self.matrix, self.scale, shift)
@@ -73,22 +88,20 @@ class Factorisation:
         """After `general`: whether it is definite, or if not symmetric, has a determinant > 0."""
         return self._definite if self._symmetric else self.determinant_sign() > 0
 
-    def definite(
-        self, earlier_shift: float, units: Callable[[], Array] | None = None
-    ) -> "Factorisation":
+    def definite(self, earlier_shift: float, pieces: Sequence[slice] = ()) -> "Factorisation":
         """Factorise a symmetric matrix plus a shift that makes it definite, if it needs one.
 
         The search starts at `earlier_shift`, the `next_shift` of the matrix before. If it comes to
-        large shifts, `units` gives the stiffness for them.
+        large shifts, the `pieces`, which are the columns of each factor, give them new units.
         """
         if self.try_definite():
             self.next_shift = earlier_shift
             return self
         shift = max(earlier_shift, _FIRST_SHIFT)
         while True:
-            if units is not None and shift >= _LARGE_SHIFT:
-                self._rescale(units())
-                units = None
+            if pieces and shift >= _LARGE_SHIFT:
+                self._rescale(self._shift_units(pieces))
+                pieces = ()
             if self.try_definite(shift):
                 break
             shift *= 16

@@ -17,7 +17,6 @@ from gfe_geom.runtime.aliases import Array, Sparse
 CHOICES = ("auto", "direct", "multigrid")
 SLOW, STALLED = 50, 200  # Krylov iterations
 _ROUNDING = 1e-14
-_ROW_SHARE = 0.5  # that of the diagonal in a Laplacian
 
 # By the domain's dimension, the number of unknowns from which multigrid is faster, and the number
 # up to which a factorisation still fits in a few gigabytes.
@@ -80,27 +79,13 @@ class LinearSolver:
             factorisation = self.algebra.factorisation(operator.sparse, self.free, stiffness)
             if not definite:
                 return factorisation.general(self.least_shift)
-            factorisation.definite(self._shift, lambda: self._shift_units(operator, stiffness))
+            factorisation.definite(self._shift, self.vectors.pieces)
             self._shift = factorisation.next_shift
             return factorisation
         if self._multigrid is None:
             assert operator.surrogates is not None
             self._multigrid = self.algebra.multigrid(self.vectors, operator.surrogates)
         return self._multigrid.at(lifts())
-
-    def _shift_units(self, operator: Operator, stiffness: Array) -> Array:
-        """`stiffness`, raised to a share of the sum of each row's sizes within its own factor.
-
-        The diagonal of an indefinite matrix may cancel at some nodes. In its units they would need
-        a huge shift, and then take the whole of each step while all others stand still.
-        """
-        sizes, units = abs(operator.sparse.tocsr()), stiffness.copy()
-        for piece in self.vectors.pieces:
-            own = np.zeros(stiffness.shape)
-            own[:, piece] = 1
-            sums = (sizes @ own.ravel()).reshape(own.shape)[:, piece].mean(axis=1, keepdims=True)
-            units[:, piece] = np.maximum(units[:, piece], _ROW_SHARE * sums)
-        return units
 
     def krylov(
         self, operator: Operator, inverse: Action, scale: Array, residual: Array, rtol: float

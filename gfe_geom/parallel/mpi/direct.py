@@ -3,7 +3,7 @@
 PETSc's own do not pivot, and span ranks only through libraries that an installation may lack.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -77,8 +77,8 @@ class Gathered(Factorisation):
         self._run(lambda whole: whole.general(shift))
         return self
 
-    def definite(self, earlier_shift: float) -> "Gathered":
-        self._run(lambda whole: whole.definite(earlier_shift))
+    def definite(self, earlier_shift: float, pieces: Sequence[slice] = ()) -> "Gathered":
+        self._run(lambda whole: whole.definite(earlier_shift, pieces))
         return self
 
     @property
