@@ -1,4 +1,4 @@
-"""The cost of the stray field at ten times the nodes, and standard problems 2 and 3 on fine meshes.
+"""The cost of the stray field at ten times the nodes, and standard problems 2, 3 and 5, finely.
 
 python benchmarks/stray_field.py [scaling] [standard]
 """
@@ -16,7 +16,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import gfe_geom as gfe
 from gfe_geom.forms.form import terms_of
 from gfe_geom.functions.classes import state_of
-from validation import stray
+from validation import magnets, stray
 
 SHAPES = {
     "Film": ([199, 49], [631, 157]),
@@ -73,13 +73,18 @@ def scaling():
 
 
 def standard():
-    """Whether both problems come within 1% of the published values."""
+    """Whether problems 2 and 3 come within 1% of the published values, and 5 within 0.005."""
     found = np.r_[stray.problem_2(60), stray.crossing(24)]
     published = np.r_[stray.REMANENCE, stray.CROSSING, stray.CROSSING_ENERGY]
     names = "2, 300 × 60: mₓ", "2: mᵧ", "3, 24³: side", "3: energy"
     rows = [(n, f"{a:.4f}", b) for n, a, b in zip(names, found, published, strict=True)]
+    mean = magnets.problem_5(100)
+    pairs = zip("xyz", mean, magnets.VORTEX_MEAN, strict=True)
+    rows += [(f"5, 100 × 100: mean along {axis}", f"{a:.4f}", b) for axis, a, b in pairs]
     print_table(["Standard problem", "Computed", "Published"], rows)
-    return np.allclose(found, published, rtol=0.01)
+    return np.allclose(found, published, rtol=0.01) and np.allclose(
+        mean, magnets.VORTEX_MEAN, 0, 5e-3
+    )
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from validation import (
     stray,
     surfaces,
 )
+from validation import magnets as driven
 
 ODE = "ODE"
 FORMULA = "Closed form"
@@ -158,6 +159,24 @@ def stray_fields():
     row("Problem 4: largest error of the means at each 100 ps", distance, 0, "[6]", ".3f")
 
 
+def driven_magnets():
+    row(
+        "Problem 5, 60 × 60 boxes: mean of m",
+        driven.problem_5(60),
+        driven.VORTEX_MEAN,
+        "[7]",
+        ".4f",
+    )
+    row("Resonance, 48 × 48 boxes: GHz", driven.resonance_peaks(48), driven.PEAKS, "[8]", ".2f")
+    angles = 0, 15, 30, 45, 75
+    fields = ([f(angle) for angle in angles] for f in (driven.switching_field, driven.astroid))
+    name = "Switching field over H_K at 0°, 15°, 30°, 45°, 75°"
+    row(name, *fields, "Stoner–Wohlfarth astroid", ".3f")
+    currents = np.divide(driven.threshold_current(), 1e9)
+    row("Slonczewski: threshold in GA/m²", *currents, "2α μ₀ e Mₛ d H_K / (ħ P Λ²)", ".4f")
+    row("Spin–orbit torque: mₓ at rest", *driven.spin_orbit_tilt(), "sin 2ϑ = 0.6")
+
+
 def nematics_and_smoothing():
     for rings in (2, 4, 8):
         energy = problems.half_defect_energy(rings)
@@ -196,7 +215,7 @@ def nonconforming_rule():
 
 if __name__ == "__main__":
     models = rods, frames, solids, paths, shells, linear_shells, nonlinear_shells
-    fields = magnets, stray_fields, nematics_and_smoothing
+    fields = magnets, stray_fields, driven_magnets, nematics_and_smoothing
     for table in (*models, *fields, conformal_maps, nonconforming_rule):
         print("| Quantity | Computed | Reference | Source |\n|---|---|---|---|")
         table()

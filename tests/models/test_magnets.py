@@ -286,7 +286,7 @@ def test_warnings():
     with pytest.warns(UserWarning, match="thickness= in metres"):
         gfe.minimize(macrospin(thickness=3, length_unit=NM)[0], start)
     with pytest.warns(UserWarning, match="no mirror image"):
-        gfe.minimize(film(), start, gfe.Symmetry(MESH.p[1] == 6, [0, 1, 0]))
+        gfe.minimize(film(), start, gfe.Symmetry(np.abs(MESH.p[1]) == 6, [0, 1, 0]))
     with warnings.catch_warnings(action="error"):
         gfe.minimize(film(), start, gfe.Symmetry(np.arange(MESH.nvertices), [0, 0, 1]))
 
@@ -318,6 +318,7 @@ def test_a_crowded_mesh_is_refused_before_it_takes_the_memory():
         (lambda: film().effective_field(M, "demag"), "no term 'demag'"),
         (lambda: permalloy().slonczewski_torque(1, [1, 0, 0], polarization=1), "layer_thickness"),
         (lambda: film().table([M, M], [0]), "more states"),
+        (lambda: gfe.minimize(film(on="boundary"), M), "must be a subdomain"),
         (lambda: film().table([M]), "Give the times"),
         (lambda: film().hysteresis(M, 1e5), "3 components"),
         (lambda: film().resonances(M), "Call minimize"),

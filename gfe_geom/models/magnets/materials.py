@@ -132,8 +132,8 @@ class Survey:
     def __call__(self, term: Term, unknowns: Any) -> tuple[Array, Array]:
         space = unknowns.space
         if space not in self._seen:
-            self._seen.add(space)
             self._report_lengths(term, space)
+            self._seen.add(space)
         matter, void = np.zeros((2, space.count), bool)
         with _apart(term, space):
             for batch, (saturation,) in _sampled(term, space, SATURATION):
@@ -148,6 +148,8 @@ class Survey:
     def _coarsest(self, term: Any, space: Discretisation) -> tuple[float, float, int]:
         """The greatest distance of nodes in exchange lengths, that in metres, and its cell."""
         unit, worst = term.function.length_unit, (0.0, 0.0, 0)
+        if unit != 1 and term.on is not None and space.grid.resolve(term.on)[0] != "subdomain":
+            raise ValueError(f"With a length_unit, on= must be a subdomain. {term.on!r} is none.")
         names = SATURATION, "exchange", "anisotropy", "cubic_anisotropy"
         for batch, (saturation, exchange, *anisotropies) in _sampled(term, space, *names):
             # Without the stray field its length is only a hint, so twice the size may pass.

@@ -224,16 +224,16 @@ class StrayTerm(NonlocalTerm):
 
 
 def _report_mirrors(term: StrayTerm, unknowns: Any) -> None:
-    """Warn of a `Symmetry` whose nodes lie in its own plane, with the mesh on one side."""
+    """Warn of a `Symmetry` whose nodes lie in planes of its normal that bound the mesh."""
     space = unknowns.space
     x, near = space.nodes.T, 1e-6 * space.grid.diameter
     for condition in unknowns.symmetries:
         for _, nodes, normals in normals_by_factor(space, condition):
             if len(nodes) < space.grid.dim or np.ptp(np.abs(normals @ normals[0])) > 1e-9:
                 continue
-            heights = (x - x[nodes[0]]) @ normals[0, : x.shape[1]]
-            one_sided = (heights.min() < -near) != (heights.max() > near)
-            if one_sided and np.abs(heights[nodes]).max() <= near:
+            heights = x @ normals[0, : x.shape[1]]
+            depths = np.minimum(heights - heights.min(), heights.max() - heights)
+            if len(nodes) < space.count and np.ptp(heights) > near >= depths[nodes].max():
                 warn(
                     "A Symmetry adds no mirror image to the stray field, which is that of the "
                     "meshed part alone. If the plane stands for a mirror, mesh the whole magnet."
