@@ -202,7 +202,7 @@ class Shell(Energy):
     def _stresses(self, u: Field, w: Context) -> tuple[Array, Array, Array]:
         """The frame, and in it the derivatives of the energy in its two strains."""
         frame, *strains = self._strains(u, w)
-        derivatives = autograd.grad(lambda both: anp.sum(sum(self._law(*both, w))))
+        derivatives = autograd.grad(lambda both: anp.sum(sum(self._law(both[0], both[1], w))))
         force, moment = derivatives(tuple(map(np.array, strains)))
         return np.broadcast_to(frame, (3, 3, *force.shape[2:])), force, moment
 

@@ -23,7 +23,7 @@ def shell_space(who: str, mesh: Mesh | Sequence[Mesh], target: Manifold) -> GFES
 
     On quadrilaterals the quadrature is the mean of the 3 × 3 and 2 × 2 Gauss rules.
     """
-    meshes = list(mesh) if isinstance(mesh, list | tuple) and mesh else [mesh]
+    meshes: list[Mesh] = list(mesh) if isinstance(mesh, list | tuple) and mesh else [mesh]
     for each in meshes:
         if not isinstance(each, skfem.Mesh):
             raise TypeError(

@@ -68,7 +68,7 @@ def _law(stretch: Strain, bend: Strain, w: Context) -> tuple[Traced, Traced]:
         square, square, mu, couple, mu * poisson / (1 - 2 * poisson)
     )
     b1, b2, b3 = w.curvature_weights
-    k = [[-entry for entry in bend[1]], bend[0], bend[2]]
+    k: Strain = [[-entry for entry in bend[1]], bend[0], bend[2]]
     for weight in weights:
         bending = bending + weight * mu * w.length_scale**2 * _product(k, k, b1, b2, b3 - b1 / 3)
         k = times(k, b)

@@ -1,6 +1,6 @@
 """Geometrically exact shells with one director, over any smooth surface."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import autograd.numpy as anp
 import numpy as np
@@ -40,8 +40,9 @@ def _split(u: Field) -> tuple[Field, ...]:
     return parts
 
 
-def _measures(rx: Traced, ry: Traced, dx: Traced, dy: Traced, d: Traced) -> list[Traced]:
-    """ε, γ and κ without their unloaded values, from the derivatives along two tangents."""
+def _measures(slopes: Iterable[Traced], d: Traced) -> list[Traced]:
+    """ε, γ and κ without their unloaded values, from the slopes of r and d along two tangents."""
+    rx, ry, dx, dy = slopes
     membrane = (dot(rx, rx) - 1) / 2, (dot(ry, ry) - 1) / 2, dot(rx, ry) / 2
     bending = dot(rx, dx), dot(ry, dy), (dot(rx, dy) + dot(ry, dx)) / 2
     return [*membrane, dot(rx, d), dot(ry, d), *bending]
@@ -54,7 +55,7 @@ def _on_surface(u: Field, tangents: Array, w: Context) -> list[Traced]:
     if isinstance(w.rise, Field):
         r = r + w.rise.value * d + director.value[:, None] * w.rise.grad
     slopes = (anp.sum(grad * tangent, axis=1) for grad in (r, d) for tangent in tangents)
-    return _measures(*slopes, director.value)
+    return _measures(slopes, director.value)
 
 
 def _strains(u: Field, w: Context) -> tuple[Array, Strain, Strain]:
@@ -62,7 +63,7 @@ def _strains(u: Field, w: Context) -> tuple[Array, Strain, Strain]:
     position, director = _split(u)
     if dimension(u) == 2:
         slopes = (field.grad[:, j] for field in (position, director) for j in (0, 1))
-        frame, strains = XYZ, _measures(*slopes, director.value)
+        frame, strains = XYZ, _measures(slopes, director.value)
     else:
         frame = np.array([*tangent_pair(w.normal), w.normal])
         now, rest = (_on_surface(each, frame[:2], w) for each in (u, w.reference))
