@@ -200,6 +200,14 @@ def test_a_magnet_with_a_users_term_moves_and_goes_to_a_table(tmp_path):
     assert all(np.array_equal(read[name], column) for name, column in table.items())
 
 
+def test_fields_and_parts_go_to_files(tmp_path):
+    magnet = film(saturation_magnetization={"left": SATURATION, "right": 0})
+    gfe.write_vtk(tmp_path / "both.vtu", m=M, field=magnet.effective_field(M))
+    for each in (magnet.effective_field(M), magnet.restricted(M)):
+        each.save(tmp_path / "each.npz")
+        close(gfe.load(tmp_path / "each.npz").values, each.values)
+
+
 def test_an_interrupted_table_keeps_its_rows():
     def states():
         yield M

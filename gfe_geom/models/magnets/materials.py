@@ -88,7 +88,8 @@ def mean(terms: Sequence[Term], m: GFEFunction) -> Array:
                     values = state.fields(batch, Need.VALUE)[0][:, 0]
                     moment += np.einsum("gal,gl->a", values, weights)
                     total += weights.sum()
-    moment, total = map(state.space.team.sum, (moment, total))
+    sums: Any = map(state.space.team.sum, (moment, total))
+    moment, total = sums
     if not total:
         raise ValueError(EMPTY)
     return moment / total

@@ -54,7 +54,8 @@ def _tabulated(rows: Iterator[Row], keep: bool) -> Table:
             error.add_note(f"The first {len(found)} rows are in this exception's table.")
         raise
     finally:
-        table.update({name: np.array([row[name] for row in found]) for name in (found or [()])[0]})
+        for name in found[0] if found else ():
+            table[name] = np.array([row[name] for row in found])
     return table
 
 
