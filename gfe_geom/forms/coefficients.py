@@ -151,7 +151,7 @@ class _KeptLeaf(Leaf):
         self._whole = whole
 
     @cached_property
-    def grad(self) -> Array:  # type: ignore[override]
+    def grad(self) -> Array:
         return Leaf(self.geometry, *self._whole()).grad
 
 

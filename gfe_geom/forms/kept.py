@@ -73,10 +73,10 @@ class Integrand(NamedTuple):
         used, digest = used_inputs(listing), hashlib.sha256()
         for _, _, parameters, data, *_ in self.traces:
             start = len(parameters) - 1
-            digest.update(parameters[1:][used[used < start]])
+            digest.update(parameters[1:][used[used < start]].data)
             for array in data:
                 own = used[(used >= start) & (used < start + array.shape[1])] - start
-                digest.update(np.ascontiguousarray(array[:, own]))
+                digest.update(np.ascontiguousarray(array[:, own]).data)
                 start += array.shape[1]
         return digest.digest()
 

@@ -51,8 +51,9 @@ class Nodewise:
         weights, layout = np.zeros(space.count), space.numbering.layouts[0]
         for batch in space.quadrature(*term.region):
             nodes, phi, _ = batch.shapes(layout)
-            dx = batch.dx.reshape(len(nodes), len(phi), -1)
-            np.add.at(weights, nodes, np.einsum("bql,qil->bil", dx, phi))
+            assert batch.dx is not None
+            by_cell = batch.dx.reshape(len(nodes), len(phi), -1)
+            np.add.at(weights, nodes, np.einsum("bql,qil->bil", by_cell, phi))
         self.batch = space.quadrature(*term.region)[0].first_cells()
         lanes = self.batch.shape[1]
         dx = np.pad(weights, (0, -len(weights) % lanes)).reshape(-1, lanes)

@@ -125,7 +125,7 @@ class Quadratic:
         """Add M in the nodal frames, and the bending of the nodes' geodesics against `forces`."""
         factors, nodes = self.space.factors, np.arange(self.space.count, dtype=np.int32)[None, None]
         sides = [
-            (np.require(at.frames, requirements="CW"), factor.steps.start)
+            (np.require(at.frames, requirements=["C", "W"]), factor.steps.start)
             for at, factor in zip(u.tangents, factors, strict=True)
         ]
         for weight, a, b, coupling in self._couplings:

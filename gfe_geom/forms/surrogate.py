@@ -41,10 +41,12 @@ def _coefficients(
     tests: Array,
 ) -> tuple[Array, Array]:
     """a and b."""
-    (frequency, diameter, n), hessian = numbers, sum(hessians)
+    frequency, diameter, n = numbers
+    hessian: Array = sum(hessians[1:], hessians[0])
     mass = hessian[0, :, 0]
     if by_rate:
-        mass = mass + frequency * np.einsum("rA...,sA...->rs...", sum(by_rate)[0], frame)
+        friction = sum(each[0] for each in by_rate)
+        mass = mass + frequency * np.einsum("rA...,sA...->rs...", friction, frame)
     unit = tests / (shapes * n * sqrt(n))  # the chart's unit of length need not be the metric's
     stiffness = unit * size(_entries(hessian[1:, :, 1:], 4)) / np.sqrt(len(hessian) - 1)
     # Without some mass, the operator would be singular where no node is fixed.

@@ -148,7 +148,7 @@ class IsometricGeometry(DerivedGeometry):
         return PulledMetric(self, value, derivatives)
 
     @cached_property
-    def raw(self) -> Geometry:  # type: ignore[override]
+    def raw(self) -> Geometry:
         extra = self.size * self.isometry.is_centred
         return ProductGeometry([raw_of(self.model)], [1.0], extra=extra)
 

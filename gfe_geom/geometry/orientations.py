@@ -37,7 +37,7 @@ def _traces(group: str, points: Array, base_points: Array) -> Array:
     return np.tensordot(points.mT @ base_points, symmetries(group), ((-2, -1), (1, 2)))
 
 
-class Orientations(GeomstatsManifold):  # type: ignore[misc]
+class Orientations(GeomstatsManifold):
     """Rotation matrices, with R and R S the same point for each S of a finite group.
 
     The distance is the least angle of a rotation from one point to the other, in radians. R takes
@@ -106,7 +106,7 @@ class Orientations(GeomstatsManifold):  # type: ignore[misc]
         return _ROTATIONS.random_point(n_samples, bound)
 
 
-class OrientationMetric(RiemannianMetric):  # type: ignore[misc]
+class OrientationMetric(RiemannianMetric):
     """That of SO(3), between the nearest representatives."""
 
     def inner_product(

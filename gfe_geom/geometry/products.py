@@ -163,7 +163,7 @@ class ProductGeometry(DerivedGeometry):
         return ProductMetric(self, value, derivatives)
 
     @cached_property
-    def raw(self) -> "ProductGeometry":  # type: ignore[override]
+    def raw(self) -> "ProductGeometry":
         parts = list(map(raw_of, self.parts))
         return self if parts == list(self.parts) else ProductGeometry(parts, self.scales)
 

@@ -108,7 +108,7 @@ class GeodesicJet(Jet):
         return program(*arrays, blocks=self.blocks, compiled=self.pairs.compiled)
 
     @cached_property
-    def chart(self) -> Chart | None:  # type: ignore[override]
+    def chart(self) -> Chart | None:
         arrays = self.pairs.linear_chart
         return None if arrays is None else Chart(linear, self.p, list(arrays))
 

@@ -61,7 +61,7 @@ class LagrangeJet(Jet):
         return np.tile(np.eye(rank)[..., None], (groups, 1, 1, lanes))
 
     @cached_property
-    def tests(self) -> Any:  # type: ignore[override]
+    def tests(self) -> Any:
         frames = None if self.flat else self.shapes.gather(self.nodal.frames)
         return _tests(*self._phi, self._values, frames)
 

@@ -62,7 +62,7 @@ class MappedJet(Jet):
         return self._lanes(bend)
 
     @property
-    def tests(self) -> Array:  # type: ignore[override]
+    def tests(self) -> Array:
         return self.inner.tests
 
     def add_chart_second(self, flux: Array, hessian: Array) -> None:

@@ -79,7 +79,7 @@ class ProductJet(Jet):
         self.parts, self.units, self.centres, self.turn = parts, units, centres, turn
 
     @cached_property
-    def raw(self) -> Jet:  # type: ignore[override]
+    def raw(self) -> Jet:
         parts = [part.raw for part in self.parts]
         return self if parts == self.parts else ProductJet(parts, self.units)
 
@@ -147,7 +147,7 @@ class ProductJet(Jet):
         return self._by_chart("bend", self.field[:, 1:].shape[:2])
 
     @cached_property
-    def tests(self) -> Any:  # type: ignore[override]
+    def tests(self) -> Any:
         return _by_node([p.tests for p in self.parts], self.units, self.turn, ranks=self._ranks)
 
     def add_chart_second(self, flux: Array, hessian: Array) -> None:

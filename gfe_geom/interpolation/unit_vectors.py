@@ -78,7 +78,7 @@ class UnitVectorJet(Jet):
         return derivatives.couplings(*self._pair, kind=self.kind)
 
     @cached_property
-    def tests(self) -> Array:  # type: ignore[override]
+    def tests(self) -> Array:
         return derivatives.jacobi_fields(self._couplings, *self._pair, kind=self.kind)
 
     def cell_forces(self, flux: Array) -> Array:

@@ -137,9 +137,9 @@ class SlidingValues(NodalValues):
                 rows = nodes.searchsorted(planes.nodes)
                 frames[rows, block, block] = planes.frames(point.tangents[index])
             if self.team.is_shared:  # they are eigenvectors, which rounding may choose among
-                rows = np.zeros((self.space.count, *frames.shape[1:]))
-                rows[nodes] = frames
-                frames = self.team.update(rows)[nodes]
+                nodal = np.zeros((self.space.count, *frames.shape[1:]))
+                nodal[nodes] = frames
+                frames = self.team.update(nodal)[nodes]
             self._frames[point] = frames
         return self._frames[point]
 

@@ -60,7 +60,7 @@ def projector(jacobian: Array) -> Array:
     return jacobian @ left_inverse(jacobian)
 
 
-class EmbeddedMapping(MappingIsoparametric):  # type: ignore[misc]
+class EmbeddedMapping(MappingIsoparametric):
     """scikit-fem's own mappings look only at as many coordinates as the cells have dimensions."""
 
     def __init__(self, mesh: Mesh) -> None:

@@ -24,7 +24,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 def _any_in_row(mask: Array) -> Array:
     """NumPy reduces short rows slowly."""
-    return mask.T.copy().any(axis=0)
+    return np.asarray(mask.T.copy().any(axis=0))
 
 
 def plain_log(index: int, at: Tangents, targets: Array) -> Array:

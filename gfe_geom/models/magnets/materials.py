@@ -88,8 +88,7 @@ def mean(terms: Sequence[Term], m: GFEFunction) -> Array:
                     values = state.fields(batch, Need.VALUE)[0][:, 0]
                     moment += np.einsum("gal,gl->a", values, weights)
                     total += weights.sum()
-    sums: Any = map(state.space.team.sum, (moment, total))
-    moment, total = sums
+    moment, total = state.space.team.sum(moment), state.space.team.sum(total)
     if not total:
         raise ValueError(EMPTY)
     return moment / total

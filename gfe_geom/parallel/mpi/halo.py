@@ -54,7 +54,7 @@ class Halo(Ranks):
     def update(self, rows: Array) -> Array:
         self.comm  # noqa: B018  (it waits for news of a failure)
         self.counts["ghost updates"] += 1
-        flat = np.require(rows.reshape(len(rows), -1), float, "CW")
+        flat = np.require(rows.reshape(len(rows), -1), float, ["C", "W"])
         arguments = _row_type(flat.shape[1]), flat[self.own], flat[self.own.stop :], MPI.REPLACE
         self._forest.bcastBegin(*arguments)
         self._forest.bcastEnd(*arguments)

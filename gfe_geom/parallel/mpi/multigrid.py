@@ -75,7 +75,7 @@ class _Sliding:
 
     def __init__(self, team: Any, matrix: Sparse, free: Array) -> None:
         self.team, self.matrix, self.free = team, matrix, free[team.own]
-        whole, some = free.all(axis=1), free.any(axis=1)
+        whole, some = np.asarray(free.all(axis=1)), np.asarray(free.any(axis=1))
         self.inner, self.rim = whole[team.own], (some & ~whole)[team.own]
         self.fixed, self.loose = _Cycle(team, matrix, whole), _Cycle(team, matrix, some)
 

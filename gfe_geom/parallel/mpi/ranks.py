@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import petsc4py
@@ -64,7 +64,7 @@ class Ranks(Team):
             raise TypeError(f"comm must be a communicator, such as MPI.COMM_WORLD, not {comm!r}.")
         if comm.Get_attr(_KEY) is None:
             comm.Set_attr(_KEY, _Channel(comm))
-        self._channel: _Channel = comm.Get_attr(_KEY)
+        self._channel = cast(_Channel, comm.Get_attr(_KEY))
         self.rank, self.size, self.counts = comm.rank, comm.size, self._channel.counts
 
     @property
