@@ -34,6 +34,7 @@ class _Nodes(NamedTuple):
 
     dx: Array
     shape: tuple[int, ...]
+    directions: Any
 
 
 def _lanes(nodal: Array, lanes: int) -> Array:
@@ -57,7 +58,7 @@ class Nodewise:
         self.batch = space.quadrature(*term.region)[0].first_cells()
         lanes = self.batch.shape[1]
         dx = np.pad(weights, (0, -len(weights) % lanes)).reshape(-1, lanes)
-        self.nodes: Any = _Nodes(dx, dx.shape)
+        self.nodes: Any = _Nodes(dx, dx.shape, self.batch.directions)
         # A term that reads a gradient becomes NaN, and so betrays itself.
         shapes = [(len(dx), space.grid.coordinates, f.geometry.size, lanes) for f in space.factors]
         self.slopes = [np.full(shape, np.nan) for shape in shapes]
