@@ -55,7 +55,7 @@ def adapt(
     u0: GFEFunction,
     fixed: Any = None,
     *,
-    tol: float | None = None,
+    accuracy: float | None = None,
     max_nodes: int | None = None,
     boundary: Callable[[Array], Array] | None = None,
     fraction: float = 0.5,
@@ -75,24 +75,24 @@ def adapt(
     fixed : as for `minimize`, or a function from a space to that
         Node indices stand for the facets of the boundary all of whose nodes they hold, and for
         single points.
-    tol : float, optional
+    accuracy : float, optional
         Stop when the estimated H¹ error is at most this.
     max_nodes : int, optional
-        No refinement goes beyond this number of nodes. With `tol`, the default is a million.
+        No refinement goes beyond this number of nodes. With `accuracy`, the default is a million.
     boundary : function from ``(d, k)`` to ``(k, *shape)``, optional
         The values of the fixed nodes on every mesh. Without it they are interpolated from `u0`,
         with a warning unless they are constant; pass `u0` itself if that is what you mean.
     fraction : float
         Refine the fewest cells that hold this share of the squared error (Dörfler's rule).
     solver_options : dict, optional
-        Keywords for the solver, such as ``linear_solver``.
+        Keywords for the solver, such as ``tol`` or ``linear_solver``.
     progress : bool, optional
         As for `minimize`.
 
     Warns
     -----
     UserWarning
-        If `tol` is not reached, and if the mesh has cells that can only be refined all at once.
+        If `accuracy` is missed, and if the mesh has cells that can only be refined all at once.
 
     Examples
     --------
@@ -100,12 +100,12 @@ def adapt(
     >>> from geomstats.geometry.euclidean import Euclidean
     >>> space = gfe.GFESpace.lagrange(skfem.MeshLine().refined(2), Euclidean(1))
     >>> energy = gfe.models.Harmonic() + gfe.Energy(lambda u, w: 500 * (u[0] - 1) ** 2)
-    >>> result = gfe.adapt(energy, space.function(np.zeros((5, 1))), [0], tol=0.1)
+    >>> result = gfe.adapt(energy, space.function(np.zeros((5, 1))), [0], accuracy=0.1)
     >>> bool(result.errors[-1] <= 0.1), round(result.energy / 1000**0.5, 2)
     (True, 0.5)
     """
     start = state_of(u0, whole_for="adapt")
-    _check(problem, tol, max_nodes, boundary, fraction, start.space)
+    _check(problem, accuracy, max_nodes, boundary, fraction, start.space)
     limit = max(_MOST_NODES, start.space.count) if max_nodes is None else max_nodes
     options = {"progress": False if progress is False else None, **(solver_options or {})}
     local = all(map(is_simplex, start.space.grid.meshes))
@@ -124,7 +124,7 @@ def adapt(
             errors.append(float(np.linalg.norm(estimates)))
             bar.set_postfix(nodes=nodes[-1], error=f"{errors[-1]:.2e}", refresh=False)
             bar.update()
-            if errors[-1] <= (tol or 0):
+            if errors[-1] <= (accuracy or 0):
                 break
             if not local and len(nodes) == 1:
                 warn(
@@ -137,10 +137,11 @@ def adapt(
                 break
             step, last = (None, True) if last else _within(state.space, cells, limit, local)
             if step is None:
-                if tol is not None:
+                if accuracy is not None:
                     warn(
-                        f"The estimated error is {errors[-1]:.3g}, above tol={tol:g}, but further "
-                        f"refinement would pass {limit} nodes. Raise max_nodes, or the order."
+                        f"The estimated error is {errors[-1]:.3g}, above accuracy={accuracy:g}, "
+                        f"but further refinement would pass {limit} nodes. Raise max_nodes, or the "
+                        "order."
                     )
                 break
             space = space_of(step.new, type(u.space))
@@ -159,17 +160,17 @@ def adapt(
 
 
 def _check(
-    problem: Any, tol: Any, max_nodes: Any, boundary: Any, fraction: Any, space: Discretisation
+    problem: Any, accuracy: Any, max_nodes: Any, boundary: Any, fraction: Any, space: Discretisation
 ) -> None:
     if not callable(problem) and not isinstance(problem, Form):
         raise TypeError(
             "adapt takes an Energy, a Residual or a function from a space to one, not "
             f"{type(problem).__name__}."
         )
-    if tol is None and max_nodes is None:
-        raise ValueError("Say when to stop: pass tol, max_nodes or both.")
-    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < np.inf):
-        raise ValueError(f"tol must be a positive number, not {tol!r}.")
+    if accuracy is None and max_nodes is None:
+        raise ValueError("Say when to stop: pass accuracy, max_nodes or both.")
+    if accuracy is not None and not (isinstance(accuracy, Real) and 0 < float(accuracy) < np.inf):
+        raise ValueError(f"accuracy must be a positive number, not {accuracy!r}.")
     if max_nodes is not None and not (isinstance(max_nodes, Real) and max_nodes >= space.count):  # type: ignore[operator]
         raise ValueError(
             f"max_nodes must be at least the {space.count} nodes of the first mesh, not "

@@ -30,7 +30,7 @@ _OFF_CENTRE = 1.2  # standard deviations, by which a vertex misses the mean of i
 
 
 def recover(
-    f: Callable[..., Any], u: GFEFunction, /, on: Any = None, **coefficients: Any
+    f: Callable[..., Any], u: GFEFunction, /, *, on: Any = None, **coefficients: Any
 ) -> GFEFunction:
     """A continuous function that approximates ``f(u, w)``, for a picture, ParaView or a probe.
 

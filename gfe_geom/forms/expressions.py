@@ -60,7 +60,9 @@ def on_batch(term: Term, u: State, batch: Batch) -> Array:
     return values
 
 
-def integrate(f: Callable[..., Any], u: GFEFunction, /, on: Any = None, **coefficients: Any) -> Any:
+def integrate(
+    f: Callable[..., Any], u: GFEFunction, /, *, on: Any = None, **coefficients: Any
+) -> Any:
     """The integral of ``f(u, w)``, a number or an array with the shape of its components.
 
     Parameters

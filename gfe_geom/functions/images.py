@@ -52,7 +52,7 @@ def from_image(
     *,
     spacing: ArrayLike = 1.0,
     origin: ArrayLike = 0.0,
-    mask: ArrayLike | None = None,
+    known: ArrayLike | None = None,
     domain: ArrayLike | None = None,
     interpolation: Interpolation | Sequence[Interpolation] = "geodesic",
 ) -> GFEFunction:
@@ -69,7 +69,7 @@ def from_image(
     manifold, interpolation
         As for `GFESpace`.
     spacing, origin : number, or one for each axis
-    mask : array of bool, ``pixels``, optional
+    known : array of bool, ``pixels``, optional
         True where a pixel was measured. The others are missing.
     domain : array of bool, ``pixels``, optional
         Only cells with a corner in it are meshed, and pixels outside it are missing.
@@ -83,19 +83,19 @@ def from_image(
     (array([ True, False,  True]), array([[0.707, 0.707]]))
     """
     target = Target(manifold)
-    image, known = _read_image(values, target)
-    pixels, d = known.shape, known.ndim
+    image, present = _read_image(values, target)
+    pixels, d = present.shape, present.ndim
     step, start = _for_each_axis("spacing", spacing, d), _for_each_axis("origin", origin, d)
     if (step <= 0).any():
         raise ValueError(f"spacing must be positive, not {spacing!r}. Flip the array instead.")
     inside = np.ones(pixels, bool) if domain is None else read_mask("domain", domain, pixels)
-    known &= inside if mask is None else inside & read_mask("mask", mask, pixels)
-    if not known.any():
-        raise ValueError("Every pixel is missing. In mask and domain, True means to use a pixel.")
-    places = np.argwhere(known)
+    present &= inside if known is None else inside & read_mask("known", known, pixels)
+    if not present.any():
+        raise ValueError("Every pixel is missing. In known and domain, True means to use a pixel.")
+    places = np.argwhere(present)
     item = "voxel" if d == 3 else "pixel"
     points = target.read_points(
-        image[known], len(places), "values", item, lambda k: places[k].tolist()
+        image[present], len(places), "values", item, lambda k: places[k].tolist()
     )
     # Vertices outside the domain stay in the mesh, from which `to_image` takes the image's shape.
     whole = _MESHES[d].init_tensor(*(np.arange(float(length)) for length in pixels))
@@ -103,9 +103,9 @@ def from_image(
     mesh = _MESHES[d](start + step * whole.p, np.ascontiguousarray(cells))
     space = GFESpace.lagrange(mesh, manifold, 1, interpolation)
     at_nodes = tuple(np.rint((space.nodes - start) / step).astype(int))
-    rows = (known.cumsum().reshape(pixels) - 1)[at_nodes]
+    rows = (present.cumsum().reshape(pixels) - 1)[at_nodes]
     return GFEFunction(
-        space, filled(State(inner(space), [p[rows] for p in points]), known[at_nodes])
+        space, filled(State(inner(space), [p[rows] for p in points]), present[at_nodes])
     )
 
 

@@ -180,7 +180,7 @@ def _advice(manifold: Manifold, outside: Array, count: int) -> str:
             return (
                 f"{bad} of the {count} tensors are not positive definite, with eigenvalues down to "
                 f"{least.min():.3g}. Leave them out, with gfe.from_image(values, manifold, "
-                "mask=np.linalg.eigvalsh(values)[..., 0] > floor), and let Smoothing fill the "
+                "known=np.linalg.eigvalsh(values)[..., 0] > floor), and let Smoothing fill the "
                 "gaps. Or raise their eigenvalues: e, v = np.linalg.eigh(values); values = v * "
                 "np.maximum(e, floor)[..., None, :] @ v.conj().mT. Take the noise level for floor, "
                 "since a tensor that is nearly singular lies far from all others."

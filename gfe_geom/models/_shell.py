@@ -192,7 +192,7 @@ class Shell(Energy):
         data = self._material | self._shape_in(space)
         u, on = space.function(u.values), self._on if on is None else on
         fields = [
-            recover(partial(self._resultant, name), u, on, **data) for name in Resultants._fields
+            recover(partial(self._resultant, name), u, on=on, **data) for name in Resultants._fields
         ]
         if x is None:
             return Resultants(*fields)

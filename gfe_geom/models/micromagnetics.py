@@ -195,7 +195,7 @@ class Micromagnetics(Energy):
         return fields.energies(self._at(t), m)
 
     def effective_field(
-        self, m: GFEFunction, term: str | None = None, *, t: float | None = None
+        self, m: GFEFunction, *, term: str | None = None, t: float | None = None
     ) -> GFEFunction:
         """H_eff = −(δE/δm) / (μ₀ Mₛ) in A/m, or the part of one `term` of `energies`.
 
@@ -221,7 +221,9 @@ class Micromagnetics(Energy):
         terms = (materials.beside(each, densities.topological_charge, True) for each in own)
         return form_of(Energy, (replace(each, weight=1.0, lumped=False) for each in terms))(m)
 
-    def table(self, states: Iterable[GFEFunction], times: ArrayLike | None = None) -> tables.Table:
+    def table(
+        self, states: Iterable[GFEFunction], *, times: ArrayLike | None = None
+    ) -> tables.Table:
         """The mean and the energies of each state. The result of `evolve` needs no `times`.
 
         Returns
@@ -237,9 +239,9 @@ class Micromagnetics(Energy):
         self,
         m: GFEFunction,
         field: ArrayLike,
+        fixed: Any = None,
         *,
         steps: int = 40,
-        fixed: Any = None,
         progress: bool | None = None,
     ) -> tables.Table:
         """Follow the minimum from m while a uniform field, added to the model's own, is swept.

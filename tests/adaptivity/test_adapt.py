@@ -44,7 +44,7 @@ def test_the_rate_at_a_corner_is_optimal(order):
 def test_a_tolerance_is_reached(problem, capsys):
     start = gfe.GFESpace.lagrange(square(2), S2, 1, "projection").interpolate(conformal)
     result = gfe.adapt(
-        problem, start, gfe.GFESpace.boundary_nodes, tol=0.2, boundary=conformal, progress=True
+        problem, start, gfe.GFESpace.boundary_nodes, accuracy=0.2, boundary=conformal, progress=True
     )
     assert result.errors[-1] <= 0.2 < result.errors[-2] and "projection" in repr(result.u.space)
     assert gfe.errors(result.u, conformal).h1 < 0.25 and "adapt" in capsys.readouterr().err
@@ -63,7 +63,7 @@ def test_a_product_with_two_orders_and_partial_conditions():
         gfe.Dirichlet(centre, factor=0, component=1),
         gfe.Dirichlet("boundary", factor=1),
     ]
-    result = gfe.adapt(HARMONIC, space.interpolate(exact), fixed, tol=0.2, boundary=exact)
+    result = gfe.adapt(HARMONIC, space.interpolate(exact), fixed, accuracy=0.2, boundary=exact)
     assert gfe.errors(result.u, exact).h1 < 0.25
 
 
@@ -82,7 +82,7 @@ def test_the_sides_of_a_slit_keep_their_own_values():
 def test_a_basis_of_ones_own_keeps_its_element_and_quadrature():
     basis = skfem.Basis(square(2), skfem.ElementTriP2(), intorder=7)
     start = gfe.GFESpace(basis, S2).interpolate(conformal)
-    u = gfe.adapt(HARMONIC, start, basis.get_dofs(), tol=0.03, boundary=conformal).u
+    u = gfe.adapt(HARMONIC, start, basis.get_dofs(), accuracy=0.03, boundary=conformal).u
     assert len(u.values) > basis.N and np.array_equal(u.space.bases[0].W, basis.W)
     assert gfe.errors(u, conformal).h1 < 0.04
 
@@ -115,14 +115,14 @@ def test_on_a_surface():
     flat = square(2)
     mesh = dataclasses.replace(flat, doflocs=np.array([[0.8, 0], [0, 1], [0.6, 0]]) @ flat.p)
     start = gfe.GFESpace.lagrange(mesh, S2, 3).interpolate(exact)
-    result = gfe.adapt(HARMONIC, start, "boundary", tol=2e-3, boundary=exact)
+    result = gfe.adapt(HARMONIC, start, "boundary", accuracy=2e-3, boundary=exact)
     assert len(result.nodes) > 1 and gfe.errors(result.u, exact).h1 < 4e-3
 
 
 def test_a_tolerance_that_is_missed_is_reported():
     start = gfe.GFESpace.lagrange(square(2), S2).interpolate(conformal)
-    with pytest.warns(UserWarning, match="above tol=0.001.* 40 nodes"):
-        gfe.adapt(HARMONIC, start, "boundary", tol=1e-3, max_nodes=40, boundary=conformal)
+    with pytest.warns(UserWarning, match="above accuracy=0.001.* 40 nodes"):
+        gfe.adapt(HARMONIC, start, "boundary", accuracy=1e-3, max_nodes=40, boundary=conformal)
 
 
 def test_refinement_ends_at_a_jump():
@@ -132,7 +132,7 @@ def test_refinement_ends_at_a_jump():
             HARMONIC,
             start,
             lambda space: np.arange(space.nodes.shape[1]),
-            tol=0.1,
+            accuracy=0.1,
             boundary=lambda x: 1.0 * (x.T > 0.4),
         )
 
@@ -142,11 +142,11 @@ def test_what_is_refused():
     inside = np.flatnonzero(np.abs(start.space.nodes).max(axis=0) < 0.3)
     for fixed, options, words in [
         ("boundary", {}, "when to stop"),
-        ("boundary", {"tol": -1}, "positive"),
+        ("boundary", {"accuracy": -1}, "positive"),
         ("boundary", {"max_nodes": 3}, "25 nodes"),
-        ("boundary", {"tol": 1, "fraction": 0}, "fraction"),
-        ("boundary", {"tol": 1, "solver_options": {"max_iterations": 0}}, "max_iterations"),
-        (inside, {"tol": 1e-3}, "which new nodes"),
+        ("boundary", {"accuracy": 1, "fraction": 0}, "fraction"),
+        ("boundary", {"accuracy": 1, "solver_options": {"max_iterations": 0}}, "max_iterations"),
+        (inside, {"accuracy": 1e-3}, "which new nodes"),
     ]:
         with pytest.raises(ValueError, match=words):
             gfe.adapt(HARMONIC, start, fixed, **options)

@@ -20,7 +20,7 @@ def test_shape_names_and_side_are_kept(order, shear):
     mesh = mesh.with_subdomains({"low": lambda x: x[1] < 0.5})
     before, after = zero(mesh), zero(as_triangles(mesh))
     for on in (None, "low", "s1", "t0"):
-        areas = (gfe.integrate(lambda u, w: w.normal, u, on) for u in (before, after))
+        areas = (gfe.integrate(lambda u, w: w.normal, u, on=on) for u in (before, after))
         assert_allclose(*areas, atol=1e-12)
 
 

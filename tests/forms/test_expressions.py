@@ -24,7 +24,7 @@ def identity(mesh, order=1, **options):
 def test_integrals_of_tensors_over_each_kind_of_region():
     u = identity(SQUARE)
     np.testing.assert_allclose(gfe.integrate(lambda u, w: u, u), [0.5, 0.5])
-    np.testing.assert_allclose(gfe.integrate(lambda u, w: [1, u[0]], u, "west"), [1 / 2, 1 / 8])
+    np.testing.assert_allclose(gfe.integrate(lambda u, w: [1, u[0]], u, on="west"), [1 / 2, 1 / 8])
     flux = gfe.integrate(lambda u, w: w.c * u.value[:, None] * w.n, u, on="boundary", c=3)
     np.testing.assert_allclose(flux, 3 * np.eye(2), atol=1e-14)
     np.testing.assert_allclose(gfe.integrate(lambda u, w: w.c, u, c=[1, 2j]), [1, 2j])

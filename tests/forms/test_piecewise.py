@@ -16,7 +16,7 @@ ONE = gfe.GFESpace.lagrange(MESH, Euclidean(1)).interpolate(lambda x: 1 + 0 * x[
 
 
 def total(c, on=None, **more):
-    return gfe.integrate(lambda u, w: w.c * u[0], ONE, on, c=c, **more)
+    return gfe.integrate(lambda u, w: w.c * u[0], ONE, on=on, c=c, **more)
 
 
 def test_by_subdomain():

@@ -22,7 +22,7 @@ def test_an_image_comes_back_with_its_gaps(pixels, seed, cropped):
     mask = random.random(pixels) < 0.4
     mask.flat[0] = True
     given = np.where(mask[..., None], image, 7.0)
-    option = {"domain" if cropped else "mask": mask}
+    option = {"domain" if cropped else "known": mask}
     u = gfe.from_image(given, SPHERE, spacing=spacing, origin=origin, **option)
     np.testing.assert_array_equal(gfe.to_image(u), np.where(mask[..., None], image, np.nan))
     np.testing.assert_allclose(u((origin + spacing * np.argwhere(mask)).T), image[mask], atol=1e-9)
@@ -65,7 +65,7 @@ def test_indefinite_tensors_are_counted_and_can_be_masked():
     image[1, 2, 0, 0] = image[2, 0, 1, 1] = -0.1
     with pytest.raises(ValueError, match=r"pixel \[1, 2\].*2 of the 12 tensors"):
         gfe.from_image(image, SPDMatrices(2))
-    u = gfe.from_image(image, SPDMatrices(2), mask=np.linalg.eigvalsh(image)[..., 0] > 0.01)
+    u = gfe.from_image(image, SPDMatrices(2), known=np.linalg.eigvalsh(image)[..., 0] > 0.01)
     np.testing.assert_allclose(u.values - np.eye(2), 0, atol=1e-14)
 
 
@@ -76,9 +76,9 @@ def test_indefinite_tensors_are_counted_and_can_be_masked():
         ("at least two pixels", {"values": np.eye(3)[None]}),
         ("spacing must be positive", {"spacing": 0}),
         ("spacing must be a finite number", {"spacing": (1, 2)}),
-        ("mask must be an array of True and False", {"mask": [0, 1, 2]}),
+        ("known must be an array of True and False", {"known": [0, 1, 2]}),
         ("domain must be an array", {"domain": [True]}),
-        ("Every pixel is missing", {"mask": [False] * 3}),
+        ("Every pixel is missing", {"known": [False] * 3}),
     ],
 )
 def test_bad_input(message, options):

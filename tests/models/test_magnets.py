@@ -132,10 +132,10 @@ def test_effective_fields_have_their_closed_forms(order, rule):
     space = space_on(box([20, 4], [20, 2]), order, rule)  # the spiral's ends are far off
     magnet, _ = macrospin(applied_field=lambda x, t: [t, 2, 3], length_unit=NM)
     m = along(space, [3, 0, 4])
-    close(magnet.effective_field(m, "zeeman", t=5).values, [5, 2, 3])
+    close(magnet.effective_field(m, term="zeeman", t=5).values, [5, 2, 3])
     close(magnet.effective_field(m).values, [0, 2, 3 + 0.8 * ANISOTROPY_FIELD])
     spiral = along(space, lambda x: [np.cos(x[0] / 20), np.sin(x[0] / 20), 0])
-    field = magnet.effective_field(spiral, "exchange")([[0], [0]])
+    field = magnet.effective_field(spiral, term="exchange")([[0], [0]])
     close(field, [-2 * EXCHANGE / (mu_0 * SATURATION * (20 * NM) ** 2), 0, 0], 0.02)
 
 
@@ -148,7 +148,7 @@ def test_the_fields_add_up_and_lie_along_a_minimum():
     energies, whole = magnet.energies(m), magnet.effective_field(m).values
     close(sum(energies.values()), magnet(m))
     close(energies["pull"], gfe.Energy(pull)(m))
-    close(sum(magnet.effective_field(m, name).values for name in energies), whole)
+    close(sum(magnet.effective_field(m, term=name).values for name in energies), whole)
     assert np.abs(np.cross(m.values, whole)).max() < 1e-7 * np.abs(whole).max()
 
 
@@ -191,7 +191,7 @@ def test_a_magnet_with_a_users_term_moves_and_goes_to_a_table(tmp_path):
     times = np.linspace(0, 1e-11, 4)
     for whole in (magnet + own, own + magnet, (2 * sum([own, magnet])).lumped()):
         motion = whole.landau_lifshitz_gilbert(damping=0)
-        table = whole.table(gfe.evolve(motion, along(space, [3, 0, 4]), times), times)
+        table = whole.table(gfe.evolve(motion, along(space, [3, 0, 4]), times), times=times)
         close(table["my"], 0.6 * np.sin(GAMMA * field * times), 1e-4)
     close(table["E_other"], table["E"])
     close(whole.mean(table.u)[0], table["mx"][-1])
@@ -214,7 +214,7 @@ def test_an_interrupted_table_keeps_its_rows():
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt) as caught:
-        film().table(states(), [5, 6])
+        film().table(states(), times=[5, 6])
     assert caught.value.table["t"].tolist() == [5]
 
 
@@ -323,9 +323,9 @@ def test_a_crowded_mesh_is_refused_before_it_takes_the_memory():
         (lambda: film(exchange={"left": -1}), "exchange in 'left' must be at least zero"),
         (lambda: film(cubic_anisotropy=1, cubic_axes=[[1, 0, 0], [1, 1, 0]])(M), "perpendicular"),
         (lambda: film(saturation_magnetization={"default": 0}).mean(M), "zero everywhere"),
-        (lambda: film().effective_field(M, "demag"), "no term 'demag'"),
+        (lambda: film().effective_field(M, term="demag"), "no term 'demag'"),
         (lambda: permalloy().slonczewski_torque(1, [1, 0, 0], polarization=1), "layer_thickness"),
-        (lambda: film().table([M, M], [0]), "more states"),
+        (lambda: film().table([M, M], times=[0]), "more states"),
         (lambda: gfe.minimize(film(on="boundary"), M), "must be a subdomain"),
         (lambda: film().table([M]), "Give the times"),
         (lambda: film().hysteresis(M, 1e5), "3 components"),
