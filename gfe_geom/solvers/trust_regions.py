@@ -62,6 +62,7 @@ class Minimisation:
         self.history = history
         self.inner_iterations = self.rejections = 0
         self.obstacles = Obstacles()
+        self.last_linearised: Iterate | None = None  # where that is not the current point
         self.own_optimizer: TrustRegions | None = None
         self.stop, self.converged = StoppingRule(tol), False
         self._visit(start, None)
@@ -86,14 +87,34 @@ class Minimisation:
         error = gauge.error(step)
         self.converged = self.stop(gauge, step, gradient, error)
         self.current = Iterate(u, energy, gradient, hessian, inverse, step, gauge)
+        self.last_linearised = None
+        self._record(energy, gradient, error)
+
+    def _record(self, energy: float, gradient: Array, error: float) -> None:
         size = self.unknowns.norm(gradient)
         self.history.append(Iteration(energy, size, error, self.inner_iterations))
         self.inner_iterations = self.rejections = 0
         self.bar.set_postfix_str(f"energy {energy:.8g}, error {error:.1e}", refresh=False)
         self.bar.update(len(self.history) > 1)
 
+    def _finishes(self, u: Point) -> bool:
+        """Accept `u` without a new Hessian, if Newton's method has all but converged before it."""
+        at, earlier = self.current, self.history[-1].error
+        if self.linear.direct or earlier**2 > 10 * self.tol or u is not self.last_cost[0]:
+            return False
+        gradient = self.problem.vector(u)
+        carried = self.unknowns.carry(u, gradient, at.u) * self.free
+        step = at.inverse(carried)
+        error = at.gauge.error(step)
+        if not error <= self.tol or self.stop.runs_away(at.gauge, step, carried):
+            return False
+        self.converged, self.last_linearised = True, at
+        self.current = at._replace(u=u, energy=self.last_cost[1], gradient=gradient)
+        self._record(self.current.energy, gradient, error)
+        return True
+
     def at(self, u: Point) -> Iterate:
-        if u is not self.current.u:
+        if u is not self.current.u and not self._finishes(u):
             earlier = self.current.gauge
             self.current = self.current._replace(hessian=None, inverse=None)  # type: ignore[arg-type]
             self._visit(u, earlier)
@@ -210,7 +231,7 @@ class Minimisation:
 
     def below_saddle(self) -> Point | None:
         """A point with a lower energy, if the current one is a saddle."""
-        at = self.current
+        at = self.last_linearised or self.current
 
         def trial(step: Array) -> tuple[Point, float]:
             self.rejections = 0
