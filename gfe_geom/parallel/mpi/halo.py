@@ -42,7 +42,7 @@ class Halo(Ranks):
         self.own, starts = slice(0, count), np.cumsum([0, *self.collect(count)])
         foreign = starts[self.ghosts[:, 0]] + self.ghosts[:, 1]
         self.indices = np.r_[starts[self.rank] + np.arange(count), foreign]
-        self._forest = PETSc.SF().create(self.comm)
+        self._forest = PETSc.SF().create(self.plain_comm)
         self._forest.setGraph(count, None, self.ghosts.astype(PETSc.IntType))
         self.algebra = Algebra(
             partial(SharedMatrix, self),

@@ -12,7 +12,7 @@ from gfe_geom.runtime.aliases import Array
 
 def petsc_matrix(team: Any, starts: Array, columns: Array, data: Array, dim: int) -> PETSc.Mat:
     """From the own rows of a CSR matrix with `dim` unknowns for each local node."""
-    size, comm = team.own.stop * dim, team.comm
+    size, comm = team.own.stop * dim, team.plain_comm
     if team.total * dim > np.iinfo(PETSc.IntType).max:
         raise OverflowError("So many unknowns need a PETSc built with --with-64-bit-indices.")
     PETSc.garbage_cleanup(comm)  # it frees objects only when all ranks have dropped them
@@ -74,7 +74,7 @@ def gmres(
     x0: Array | None = None,
 ) -> tuple[Array, int]:
     """Like SciPy's, unless the options choose another method. `apply` is preconditioned already."""
-    dim, comm = len(right) // len(team.numbers), team.comm
+    dim, comm = len(right) // len(team.numbers), team.plain_comm
     size = team.own.stop * dim
     matrix = PETSc.Mat().createPython(((size, None),) * 2, _Shell(apply, len(right)), comm)
     matrix.setUp()

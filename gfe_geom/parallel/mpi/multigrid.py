@@ -51,7 +51,7 @@ class _Cycle:
         operator = petsc_matrix(team, matrix.indptr, matrix.indices, matrix.data, 1)
         operator.setOption(PETSc.Mat.Option.SPD, True)
         self.x, self.b = operator.createVecs()
-        self.cycle = PETSc.PC().create(team.comm)
+        self.cycle = PETSc.PC().create(team.plain_comm)
         self.cycle.setOperators(operator)
         self.cycle.setType("gamg")
         with _default_options():

@@ -46,7 +46,7 @@ class _Channel:
         self.comm = pkl5.Intracomm(comm.Dup())  # which sends more than 2 GB too
         self.depth, self.is_apart, self.counts = 0, False, Counter[str]()
         if "petsc4py.PETSc" not in sys.modules:
-            petsc4py.init(sys.argv, comm=self.comm)
+            petsc4py.init(sys.argv, comm=MPI.Intracomm(self.comm))
         machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
         share_cores(machine.size)
         machine.Free()
@@ -82,6 +82,11 @@ class Ranks(Team):
         if self._channel.depth:
             self._agree(None)
         return self._channel.comm
+
+    @property
+    def plain_comm(self) -> MPI.Intracomm:
+        """The same for petsc4py, which takes no subclass."""
+        return MPI.Intracomm(self.comm)
 
     def _agree(self, error: BaseException | None) -> None:
         comm, failed = self._channel.comm, np.array([error is not None], np.int32)
