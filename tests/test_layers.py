@@ -71,3 +71,23 @@ def test_benchmarks_and_validation_import_nothing_from_the_tests():
     helpers = {"tests", *(file.stem for file in (root / "tests").glob("*.py"))}
     for file in [*root.glob("benchmarks/*.py"), *root.glob("validation/*.py")]:
         assert not {name.split(".")[0] for name in imports(file)} & helpers
+
+
+# The inner names that a model's own file needs. Its parts, in a folder beside it, may use more.
+INSIDES = {
+    "cosserat_rod": {"state_of", "frames_at"},
+    "micromagnetics": {"Term", "form_of", "terms_of"},
+    "smoothing": {"State", "Term", "accept", "alike", "filled", "inner"},
+}
+
+
+@pytest.mark.parametrize("file", sorted(PACKAGE.glob("models/[a-z]*.py")), ids=lambda f: f.stem)
+def test_a_model_imports_only_what_a_user_can(file):
+    used = {
+        alias.name
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("gfe_geom")
+        if not node.module.startswith(("gfe_geom.models", "gfe_geom.runtime.aliases"))
+        for alias in node.names
+    }
+    assert used - set(gfe_geom.__all__) == INSIDES.get(file.stem, set())

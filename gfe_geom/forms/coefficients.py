@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from skfem import DiscreteField
 
-from gfe_geom.forms.fields import Context, Field, Leaf, as_leaves
+from gfe_geom.forms.fields import Context, Field
+from gfe_geom.forms.leaves import Leaf, as_leaves
 from gfe_geom.forms.piecewise import ByCell, ByName, is_timed, of_cells
 from gfe_geom.functions.classes import GFEFunction, inner
 from gfe_geom.interpolation.base import Need, to_lanes

@@ -6,8 +6,9 @@ import numpy as np
 from autograd.tracer import isbox
 
 from gfe_geom.forms import coefficients
-from gfe_geom.forms.fields import Context, Field, Leaf, as_leaves
+from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.images import in_own_coordinates
+from gfe_geom.forms.leaves import Leaf, as_leaves
 from gfe_geom.forms.local import Local, Term
 from gfe_geom.runtime.aliases import Array, Traced
 from gfe_geom.spaces.batches import Batch

@@ -2,7 +2,7 @@
 
 import autograd.numpy as anp
 
-from gfe_geom.forms.fields import Leaf
+from gfe_geom.forms.leaves import Leaf
 from gfe_geom.geometry.base import Geometry
 from gfe_geom.geometry.derived import Germ, image_of
 from gfe_geom.runtime.aliases import Traced

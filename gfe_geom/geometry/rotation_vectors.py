@@ -9,6 +9,7 @@ import numpy as np
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.invariant_metric import BiInvariantMetric
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from scipy.spatial.transform import Rotation
 
 from gfe_geom.compiler.expressions import call
 from gfe_geom.compiler.tensors import horner, sqrt, where_less
@@ -76,3 +77,12 @@ def match(manifold: Manifold) -> Geometry | None:
     if type(manifold) is type(_SPATIAL) and has_metric(manifold, BiInvariantMetric):
         return IsometricGeometry(manifold, QuaternionGeometry(Hypersphere(3)), _VECTORS)
     return None
+
+
+def rotation_matrices(values: Array) -> Array:
+    """``(k, n, n)`` from matrices, rotation vectors ``(k, 3)`` or angles ``(k, 1)``."""
+    if values.ndim == 3:
+        return values
+    n = 2 if values.shape[1] == 1 else 3
+    vectors = values * [0, 0, 1] if n == 2 else values
+    return Rotation.from_rotvec(vectors).as_matrix()[:, :n, :n]

@@ -1,13 +1,11 @@
 """Checks of a model's parameters."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gfe_geom.forms.fields import Context
 from gfe_geom.forms.piecewise import ByCell, is_timed, takes
 from gfe_geom.functions.classes import GFEFunction
 from gfe_geom.runtime.aliases import Array
@@ -87,18 +85,6 @@ def direction(name: str, value: Parameter) -> Any:
 def unit(vectors: Array) -> Array:
     """``(3, ...)`` scaled to length one."""
     return vectors / np.linalg.norm(vectors, axis=0)
-
-
-def in_time(name: str, value: Parameter) -> Callable[[Context], Array]:
-    """From a vector or a function of ``(x, t)`` to a function of `w` that gives ``(3, ...)``."""
-    checked = vector(name, value)
-    if not callable(value):
-        return lambda w: checked[:, None, None]
-    try:
-        inspect.signature(value).bind("x", "t")
-    except TypeError:
-        raise TypeError(f"{name} must be a vector or a function of (x, t).") from None
-    return lambda w: checked(w.x, w.t)
 
 
 def varying(

@@ -7,7 +7,7 @@ import skfem
 
 from gfe_geom.forms.form import Energy, Residual
 from gfe_geom.functions.classes import GFEFunction, state_of
-from gfe_geom.models._loads import where
+from gfe_geom.models._loads import Structure
 from gfe_geom.models._parameters import Parameter, direction, parameter, vector
 from gfe_geom.models._vectors import require_dimension
 from gfe_geom.models.rods import densities
@@ -17,7 +17,7 @@ from gfe_geom.runtime.aliases import Array, Mesh
 from gfe_geom.spaces.sections import frames_at
 
 
-class CosseratRod(Energy):
+class CosseratRod(Structure):
     """The elastic energy of a rod with the centre line r and the frames D = (d₁, d₂, d₃)::
 
         ½ ∫ e · K e ds,   e = (v − v₀, κ − κ₀),   K = diag(kGA₁, kGA₂, EA, EI₁, EI₂, GJ)
@@ -67,6 +67,8 @@ class CosseratRod(Energy):
     1.1
     """
 
+    _force, _moment = staticmethod(densities.force), staticmethod(densities.moment)
+
     def __init__(
         self,
         mesh: Mesh,
@@ -108,25 +110,10 @@ class CosseratRod(Energy):
         return self._shape.reference
 
     def _placed(self, on: str | None, at: Any) -> dict[str, Any]:
-        on = where(on, at if at is None else self._shape.on_mesh(at))
+        on = super()._placed(on, at if at is None else self._shape.on_mesh(at))["on"]
         is_named = isinstance(on, str | int)
         spread = on is None or (is_named and self._shape.space.grid.resolve(on)[0] == "subdomain")
         return {"on": on, "is_spread": spread, **self._shape.coefficients}
-
-    def force(self, force: Parameter, *, on: str | None = None, at: Any = None) -> Energy:
-        """A dead force, to be added to this energy.
-
-        Parameters
-        ----------
-        force : vector
-            Its components along x, y and z.
-        on : str, optional
-            A named point, at which the force acts. On a named subdomain, and by default on the
-            whole rod, it is a force per unit of reference length.
-        at : point, optional
-            The unloaded position at which the force acts, or its coordinates in the mesh.
-        """
-        return Energy(densities.force, load=vector("force", force), **self._placed(on, at))
 
     def follower_force(
         self, force: Parameter, *, on: str | None = None, at: Any = None
@@ -138,14 +125,6 @@ class CosseratRod(Energy):
         """
         load = vector("force", force)
         return Residual(densities.follower_force, load=load, **self._placed(on, at))
-
-    def moment(self, moment: Parameter, *, on: str | None = None, at: Any = None) -> Residual:
-        """A moment with these components along x, y and z.
-
-        It has no energy in three dimensions: add it to ``rod.variation()``. `on` and `at` are as
-        for `force`.
-        """
-        return Residual(densities.moment, load=vector("moment", moment), **self._placed(on, at))
 
     def inertia(
         self,

@@ -4,32 +4,25 @@ from collections.abc import Sequence
 from typing import Any
 
 import autograd.numpy as anp
-import numpy as np
-import skfem
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
 from gfe_geom.forms.fields import Context, Field
-from gfe_geom.functions.classes import GFESpace, inner
-from gfe_geom.models._loads import in_space
+from gfe_geom.functions.classes import GFESpace
+from gfe_geom.models._loads import position_and_frame, unturned
 from gfe_geom.models._parameters import Parameter, micropolar, parameter
-from gfe_geom.models._shell import Shell, Strain
-from gfe_geom.models._shell_space import at_points, shell_space, without_locking
-from gfe_geom.models._vectors import dimension, dot, factors, is_frame, is_vector
+from gfe_geom.models._vectors import dimension, dot
+from gfe_geom.models.shells.base import Shell, Strain
+from gfe_geom.models.shells.space import at_points, shell_space, without_locking
+from gfe_geom.models.shells.surface import curvatures_and_frame
 from gfe_geom.runtime.aliases import Array, Mesh, Traced
-from gfe_geom.spaces.curvature import principal_curvatures
 
 
 def _strains(u: Field, w: Context) -> tuple[Array, Strain, Strain]:
     """The frame (t₁, t₂, n), E, and cK over the last row of K."""
-    parts = factors(u)
-    if len(parts) != 2 or not is_vector(parts[0]) or not is_frame(parts[1]):
-        raise ValueError(
-            "CosseratShell needs a space into ProductManifold([Euclidean(3), "
-            "SpecialOrthogonal(3)]). Start from its reference."
-        )
-    (position, rotation), (frame,) = parts, at_points(w, "frame")
+    position, rotation = position_and_frame("CosseratShell", u)
+    (frame,) = at_points(w, "frame")
     axes = [anp.sum(rotation.value * axis, axis=1) for axis in frame]
     stretch, bend = [], []
     for j, tangent in enumerate(frame[:2, : dimension(u)]):
@@ -138,11 +131,9 @@ class CosseratShell(Shell):
         on: str | None = None,
     ) -> None:
         target = ProductManifold([Euclidean(3), SpecialOrthogonal(3)])
-        space = shell_space("CosseratShell", mesh, target)
-        unturned = np.tile(np.eye(3).ravel(), (space.nodes.shape[1], 1))
         super().__init__(
             _cosserat_shell,
-            space.function(np.c_[in_space(space.nodes).T, unturned]),
+            unturned(shell_space("CosseratShell", mesh, target)),
             on,
             thickness=thickness,
             youngs_modulus=youngs_modulus,
@@ -152,10 +143,4 @@ class CosseratShell(Shell):
         )
 
     def _shape_in(self, space: GFESpace) -> dict[str, Any]:
-        if len(space.nodes) == 2:
-            return {"curvatures": np.zeros(2), "frame": np.eye(3)}
-        parts = [principal_curvatures(part) for part in inner(space).grid.parts]
-        return {
-            name: [skfem.DiscreteField(part[i]) for part in parts]
-            for i, name in enumerate(("curvatures", "frame"))
-        }
+        return curvatures_and_frame(space)

@@ -1,7 +1,6 @@
 """A solid whose points also turn, which gives it a length scale."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
@@ -12,10 +11,10 @@ from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
 from gfe_geom.forms.fields import Context, Field
-from gfe_geom.forms.form import Energy, Residual
+from gfe_geom.forms.form import Residual
 from gfe_geom.functions.classes import GFEFunction, GFESpace
-from gfe_geom.models._loads import in_space, position_and_frame, where, work_of_moment
-from gfe_geom.models._parameters import Parameter, micropolar, parameter, vector
+from gfe_geom.models._loads import Structure, in_space, position_and_frame, unturned, work_of_moment
+from gfe_geom.models._parameters import Parameter, micropolar, parameter
 from gfe_geom.models._vectors import cross, dimension, dot
 from gfe_geom.runtime.aliases import Mesh, Traced
 
@@ -66,7 +65,7 @@ def _inertia(u: Field, v: Field, w: Context) -> Traced:
     return w.density * dot(move, v.factors[0].value) + w.rotary * turning
 
 
-class CosseratSolid(Energy):
+class CosseratSolid(Structure):
     """The elastic energy of a body with the deformation m and the microrotation R, as in dune-gfe::
 
         ∫ μ ‖sym(U − I)‖² + μ_c ‖skew(U − I)‖² + (λ/2) tr(U − I)² + μ L_c² ‖∇R‖²,   U = Rᵀ∇m
@@ -100,6 +99,8 @@ class CosseratSolid(Energy):
     1.1
     """
 
+    _force, _moment = staticmethod(_force), staticmethod(_moment)
+
     def __init__(
         self,
         mesh: Mesh | Sequence[Mesh],
@@ -128,36 +129,12 @@ class CosseratSolid(Energy):
             **micropolar(length_scale, couple_modulus),
         )
         target = ProductManifold([Euclidean(3), SpecialOrthogonal(3)])
-        space = GFESpace.lagrange(mesh, target, order)
-        unturned = np.tile(np.eye(3).ravel(), (space.nodes.shape[1], 1))
-        self._reference, self._on = space.function(np.c_[in_space(space.nodes).T, unturned]), on
+        self._reference, self._on = unturned(GFESpace.lagrange(mesh, target, order)), on
 
     @property
     def reference(self) -> GFEFunction:
         """The unloaded body: m = x and R = I."""
         return self._reference
-
-    def force(self, force: Parameter, *, on: str | None = None, at: Any = None) -> Energy:
-        """A dead force, to be added to this energy.
-
-        Parameters
-        ----------
-        force : vector
-            Its components along x, y and z.
-        on : str, optional
-            A named boundary, on which it is per unit of reference area. On a named subdomain, and
-            by default in the whole body, it is per unit of reference volume.
-        at : point, optional
-            The unloaded position, in the mesh's coordinates, of a point that takes the whole force.
-        """
-        return Energy(_force, on=where(on, at), load=vector("force", force))
-
-    def moment(self, moment: Parameter, *, on: str | None = None, at: Any = None) -> Residual:
-        """A couple on the microrotation, with these components along x, y and z.
-
-        It has no energy: add it to ``solid.variation()``. `on` and `at` are as for `force`.
-        """
-        return Residual(_moment, on=where(on, at), load=vector("moment", moment))
 
     def pressure(self, pressure: Parameter, *, on: str = "boundary") -> Residual:
         """A follower pressure on a boundary, per unit of deformed area. It pushes inward.

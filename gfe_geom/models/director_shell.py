@@ -9,11 +9,8 @@ from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.product_manifold import ProductManifold
 
 from gfe_geom.forms.fields import Context, Field
-from gfe_geom.functions.classes import GFEFunction, GFESpace, inner
 from gfe_geom.models._loads import in_space
 from gfe_geom.models._parameters import Parameter
-from gfe_geom.models._shell import XYZ, Shell, Strain
-from gfe_geom.models._shell_space import shell_space, without_locking
 from gfe_geom.models._vectors import (
     dimension,
     dot,
@@ -22,8 +19,10 @@ from gfe_geom.models._vectors import (
     is_vector,
     require_dimension,
 )
+from gfe_geom.models.shells.base import XYZ, Shell, Strain
+from gfe_geom.models.shells.space import shell_space, without_locking
+from gfe_geom.models.shells.surface import midsurface_rise, surface_frame, unloaded_directors
 from gfe_geom.runtime.aliases import Array, Mesh, Traced
-from gfe_geom.spaces.curvature import first_fault, rise, smooth_normals, tangent_pair
 
 _SHEAR_CORRECTION = 5 / 6
 
@@ -65,7 +64,7 @@ def _strains(u: Field, w: Context) -> tuple[Array, Strain, Strain]:
         slopes = (field.grad[:, j] for field in (position, director) for j in (0, 1))
         frame, strains = XYZ, _measures(slopes, director.value)
     else:
-        frame = np.array([*tangent_pair(w.normal), w.normal])
+        frame = surface_frame(w.normal)
         now, rest = (_on_surface(each, frame[:2], w) for each in (u, w.reference))
         strains = [a - b for a, b in zip(now, rest, strict=True)]
     xx, yy, xy, xz, yz, kxx, kyy, kxy = strains
@@ -87,14 +86,6 @@ def _law(stretch: Strain, bend: Strain, w: Context) -> tuple[Traced, Traced]:
 
 def _director_shell(u: Field, w: Context) -> Traced:
     return without_locking(*_law(*_strains(u, w)[1:], w), w)
-
-
-def _rise(space: GFESpace, normals: Array) -> GFEFunction | int:
-    """Under full quadrature, flat triangles would have the stiffness of a polyhedron."""
-    if len(space.nodes) == 2 or any(len(part.shape_nodes) != 3 for part in inner(space).grid.parts):
-        return 0
-    heights, scalars = rise(inner(space).numbering, normals), GFESpace(space.bases, Euclidean(1))
-    return scalars.function(heights[: scalars.nodes.shape[1], None])
 
 
 class DirectorShell(Shell):
@@ -151,23 +142,15 @@ class DirectorShell(Shell):
         on: str | None = None,
     ) -> None:
         space = shell_space("DirectorShell", mesh, ProductManifold([Euclidean(3), Hypersphere(2)]))
-        values = np.zeros((space.nodes.shape[1], 2, 3))
-        values[:, 0], values[:, 1, 2] = in_space(space.nodes).T, 1
-        if len(space.nodes) == 3:
-            if fault := first_fault(inner(space).grid):
-                raise ValueError(
-                    f"DirectorShell needs a smooth surface with two sides, but this one {fault}. "
-                    "Use CosseratShell. If the shape is smooth, give it finer or curved cells."
-                )
-            values[:, 1] = smooth_normals(inner(space).numbering)
+        normals = unloaded_directors(space)
         super().__init__(
             _director_shell,
-            space.function(values),
+            space.function(np.stack([in_space(space.nodes).T, normals], axis=1)),
             on,
             thickness=thickness,
             youngs_modulus=youngs_modulus,
             poisson_ratio=poisson_ratio,
-            rise=_rise(space, values[:, 1]),
+            rise=midsurface_rise(space, normals),
         )
 
     def _stresses(self, u: Field, w: Context) -> tuple[Array, Array, Array]:

@@ -5,7 +5,6 @@ import numpy as np
 
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy
-from gfe_geom.geometry.base import product
 from gfe_geom.models._parameters import Parameter, direction, parameter
 from gfe_geom.models._vectors import dimension, dot, is_line
 from gfe_geom.runtime.aliases import Traced
@@ -25,7 +24,8 @@ def _along(p: Field, vector: Traced) -> Traced:
 
 def _commutator(p: Field, x: Traced) -> Traced:
     """P X - X P, for matrices X ``(3, 3, d, ...)``."""
-    return product(p.value[:, :, None], x) - product(x, p.value[:, :, None])
+    matrix = p.value[:, :, None]
+    return anp.sum(matrix[:, :, None] * x[None] - x[:, :, None] * matrix[None], axis=1)
 
 
 def _with_cores(p: Field, w: Context) -> Traced:

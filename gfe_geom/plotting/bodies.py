@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
 
+from gfe_geom.geometry.rotation_vectors import rotation_matrices
 from gfe_geom.plotting.canvas import GREY, ORANGE, Canvas, norm_of, padded, unit
 from gfe_geom.plotting.cover import links, runs, surface
-from gfe_geom.plotting.frames import DIRECTORS, rotation_matrices
+from gfe_geom.plotting.frames import DIRECTORS
 from gfe_geom.plotting.lattice import Domain
 from gfe_geom.plotting.sites import Sites, Source
 from gfe_geom.plotting.solids import quadrilaterals, solid_arrows

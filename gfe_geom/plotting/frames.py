@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
 from scipy.spatial.transform import Rotation
 
+from gfe_geom.geometry.rotation_vectors import rotation_matrices
 from gfe_geom.plotting.arrows import ANGLES
 from gfe_geom.plotting.canvas import BLUE, GREEN, RED, Canvas, padded
 from gfe_geom.plotting.sites import Source
@@ -16,15 +17,6 @@ DIRECTORS = to_rgba_array([RED, GREEN, BLUE])
 # The directors have the hues, so the angle has only greys.
 _GREYS = LinearSegmentedColormap.from_list("greys", ["#fcfcfa", "#b4bccb"])
 _BOTH_WAYS = LinearSegmentedColormap.from_list("greys", ["#b4bccb", "#fcfcfa", "#b4bccb"])
-
-
-def rotation_matrices(values: Array) -> Array:
-    """``(k, n, n)`` from matrices, rotation vectors ``(k, 3)`` or angles ``(k, 1)``."""
-    if values.ndim == 3:
-        return values
-    n = 2 if values.shape[1] == 1 else 3
-    vectors = values * [0, 0, 1] if n == 2 else values
-    return Rotation.from_rotvec(vectors).as_matrix()[:, :n, :n]
 
 
 class Frames(FieldView):

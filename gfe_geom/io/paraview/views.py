@@ -10,9 +10,9 @@ from geomstats.geometry.special_orthogonal import (
     _SpecialOrthogonalVectors,
 )
 from geomstats.geometry.stiefel import Stiefel
-from scipy.spatial.transform import Rotation
 
 from gfe_geom.geometry.orientations import Orientations
+from gfe_geom.geometry.rotation_vectors import rotation_matrices
 from gfe_geom.geometry.target import Target
 from gfe_geom.runtime.aliases import Array, Manifold
 
@@ -34,12 +34,6 @@ def components(name: str, values: Array) -> Named:
     if values.shape[1:] in ((2,), (2, 2)):
         values = np.pad(values, [(0, 0)] + [(0, 1)] * (values.ndim - 1))
     yield name, values.ravel() if values.size == len(values) else values.reshape(len(values), -1)
-
-
-def _rotation_matrices(vectors: Array) -> Array:
-    if vectors.shape[1] == 3:
-        return Rotation.from_rotvec(vectors).as_matrix()
-    return Rotation.from_rotvec(vectors * [0, 0, 1]).as_matrix()[:, :2, :2]
 
 
 def _director(projectors: Array) -> Array:
@@ -73,7 +67,7 @@ def views(
         frames = values[:, :-1, :-1]
         yield from components(f"{name}_position", values[:, :-1, -1])
     elif isinstance(manifold, _SpecialOrthogonalVectors) and not tangent:
-        frames = _rotation_matrices(values)
+        frames = rotation_matrices(values)
     elif isinstance(manifold, Grassmannian) and manifold.p == 1 and not tangent:
         yield from components(f"{name}_director", _director(values))
     if frames is not None:

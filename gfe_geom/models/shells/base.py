@@ -7,73 +7,24 @@ from typing import Any, NamedTuple
 import autograd
 import autograd.numpy as anp
 import numpy as np
-from autograd.tracer import getval
 
 from gfe_geom.adaptivity.recovery import recover
 from gfe_geom.forms.fields import Context, Field
-from gfe_geom.forms.form import Energy, Residual
+from gfe_geom.forms.form import Residual
 from gfe_geom.functions.classes import GFEFunction, GFESpace, state_of
-from gfe_geom.models._loads import in_space, where
-from gfe_geom.models._parameters import Parameter, parameter, vector
-from gfe_geom.models._shell_space import at_points, quadrature_weights, stress_points
+from gfe_geom.models._loads import Structure
+from gfe_geom.models._parameters import Parameter, parameter
 from gfe_geom.models._vectors import (
-    cross,
     dimension,
     dot,
-    factors,
-    is_frame,
-    is_unit_vector,
-    is_vector,
-    require_dimension,
 )
+from gfe_geom.models.shells import loads
+from gfe_geom.models.shells.space import quadrature_weights, stress_points
 from gfe_geom.runtime.aliases import Array, Traced
 
 # Entry [i][α] is the component along (t₁, t₂, n)ᵢ of a derivative along the tangent t_α.
 Strain = Sequence[Sequence[Traced]]
 XYZ = np.eye(3)[..., None, None]
-
-
-def _split(u: Field) -> tuple[Field, ...]:
-    if dimension(u) < 2:
-        require_dimension("A shell", 2, dimension(u))
-    parts = factors(u)
-    turns = len(parts) == 2 and (is_unit_vector(parts[1]) or is_frame(parts[1]))
-    if not turns or not is_vector(parts[0]):
-        raise ValueError(
-            "A shell's load needs a space into the product of Euclidean(3) with Hypersphere(2) or "
-            "SpecialOrthogonal(3). Start from its reference."
-        )
-    return parts
-
-
-def _force(u: Field, w: Context) -> Traced:
-    return -dot(_split(u)[0].value - in_space(w.x), w.load)
-
-
-def _moment(u: Field, v: Field, w: Context) -> Traced:
-    turning = _split(u)[1]
-    spin = cross(turning.value, v.factors[1].value)
-    return -dot(spin if is_vector(turning) else anp.sum(spin, axis=1) / 2, w.load)
-
-
-def _pressure(u: Field, v: Field, w: Context) -> Traced:
-    """By Nanson's formula, the deformed area vector is cof(∇r) n."""
-    grad = _split(u)[0].grad
-    if dimension(u) == 2:
-        area = cross(grad[:, 0], grad[:, 1])
-    else:
-        area = sum(w.normal[i] * cross(grad[:, i - 2], grad[:, i - 1]) for i in range(3))
-    return -w.load * dot(area, v.factors[0].value)
-
-
-def _inertia(u: Field, v: Field, w: Context) -> Traced:
-    """Its Jacobian is the mass matrix, since at the frozen value it vanishes."""
-    move, turn = (field.value - getval(field.value) for field in _split(u))
-    tilt = v.factors[1].value
-    if not is_vector(u.factors[1]):
-        normal = at_points(w, "frame")[0][2]
-        turn, tilt = (anp.sum(each * normal, axis=1) for each in (turn, tilt))
-    return w.density * (dot(move, v.factors[0].value) + w.thickness**2 / 12 * dot(turn, tilt))
 
 
 class Resultants(NamedTuple):
@@ -89,11 +40,12 @@ class Resultants(NamedTuple):
     shear: Any
 
 
-class Shell(Energy):
+class Shell(Structure):
     """A subclass gives its `_strains` and the `_law` of their stiff and bending energies."""
 
     _strains: Callable[[Field, Context], tuple[Array, Strain, Strain]]
     _law: Callable[[Strain, Strain, Context], tuple[Traced, Traced]]
+    _force, _moment = staticmethod(loads.force), staticmethod(loads.moment)
 
     def __init__(
         self, density: Any, reference: GFEFunction, on: str | None, **material: Any
@@ -124,29 +76,6 @@ class Shell(Energy):
         """
         return self._reference
 
-    def force(self, force: Parameter, *, on: str | None = None, at: Any = None) -> Energy:
-        """A dead force, to be added to this energy.
-
-        Parameters
-        ----------
-        force : vector
-            Its components along x, y and z.
-        on : str, optional
-            A named boundary, on which it is a force per unit of reference length. On a named
-            subdomain, and by default on the whole shell, it is per unit of reference area. Each
-            node of a node set takes the whole force.
-        at : point, optional
-            The unloaded position, in the mesh's coordinates, of a point that takes the whole force.
-        """
-        return Energy(_force, on=where(on, at), load=vector("force", force))
-
-    def moment(self, moment: Parameter, *, on: str | None = None, at: Any = None) -> Residual:
-        """A moment with these components along x, y and z. About a director, it does no work.
-
-        It has no energy: add it to ``shell.variation()``. `on` and `at` are as for `force`.
-        """
-        return Residual(_moment, on=where(on, at), load=vector("moment", moment))
-
     def pressure(self, pressure: Parameter, *, on: str | None = None) -> Residual:
         """A follower pressure, per unit of deformed area.
 
@@ -154,7 +83,7 @@ class Shell(Energy):
         on a mesh with two coordinates. It has no energy if an edge is free: add it to
         ``shell.variation()``. `on` names a subdomain.
         """
-        return Residual(_pressure, on=on, load=parameter("pressure", pressure))
+        return Residual(loads.pressure, on=on, load=parameter("pressure", pressure))
 
     def inertia(self, density: Parameter) -> Residual:
         """The ``mass=`` of `eigenmodes`, for this mass per unit of reference area.
@@ -162,7 +91,7 @@ class Shell(Energy):
         It includes the rotary inertia, density · h² / 12, and lies on the model's own subdomain.
         """
         mass, thickness = parameter("density", density, "positive"), self._material["thickness"]
-        return Residual(_inertia, self._on, density=mass, thickness=thickness, **self._shape)
+        return Residual(loads.inertia, self._on, density=mass, thickness=thickness, **self._shape)
 
     def resultants(self, u: GFEFunction, x: Any = None, *, on: str | None = None) -> Resultants:
         """The stress resultants N, M and Q, as `recover` fits them.
