@@ -10,9 +10,8 @@ from scipy.spatial import KDTree
 
 from gfe_geom.adaptivity.anchoring import anchored
 from gfe_geom.adaptivity.bisection import is_simplex
-from gfe_geom.adaptivity.children import corner_points
 from gfe_geom.adaptivity.estimation import estimate
-from gfe_geom.adaptivity.transfer import Transfer
+from gfe_geom.adaptivity.marking import marked, too_fine, within
 from gfe_geom.forms.form import Energy, Form, Residual
 from gfe_geom.functions.classes import GFEFunction, GFESpace, space_of, state_of
 from gfe_geom.problems.fixed import free_unknowns, with_fixed_values
@@ -27,7 +26,6 @@ from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.state import State
 
 _MOST_NODES = 1_000_000
-_FINEST = 1e-9  # the width of a cell, over the size of its coordinates, that rounding still allows
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -131,11 +129,11 @@ def adapt(
                     "Only lines, triangles and tetrahedra are refined locally, so adapt refines "
                     "all cells of this mesh. Its to_meshtri or to_meshtet gives one that adapts."
                 )
-            cells = _marked(estimates, fraction) if local else np.arange(len(estimates))
-            if obstacle := _too_fine(state.space, cells):
+            cells = marked(estimates, fraction) if local else np.arange(len(estimates))
+            if obstacle := too_fine(state.space, cells):
                 warn(f"adapt stopped at an estimated error of {errors[-1]:.3g}: {obstacle}.")
                 break
-            step, last = (None, True) if last else _within(state.space, cells, limit, local)
+            step, last = (None, True) if last else within(state.space, cells, limit, local)
             if step is None:
                 if accuracy is not None:
                     warn(
@@ -180,43 +178,6 @@ def _check(
         raise ValueError(f"fraction must be above 0 and at most 1, not {fraction!r}.")
     if boundary is not None and not callable(boundary):
         raise TypeError("boundary must be a function of x, since the fixed nodes change.")
-
-
-def _marked(estimates: Array, fraction: float) -> Array:
-    """The fewest cells with this share of the squared error, the worst first."""
-    order = np.argsort(-estimates, kind="stable")
-    shares = np.cumsum((estimates[order] / estimates.max()) ** 2)
-    least = estimates[order[shares.searchsorted(fraction * shares[-1])]]
-    # Cells that tie are all taken, so that rounding does not choose among them.
-    return order[estimates[order] >= (1 - 1e-6) * least]
-
-
-def _too_fine(space: Discretisation, cells: Array) -> str:
-    """Why one of `cells` cannot be refined, or ``""``."""
-    for part in space.grid.parts:
-        own = cells[(cells >= part.offset) & (cells < part.offset + part.count)]
-        x = corner_points(part.mesh)[own - part.offset]
-        size = np.maximum(np.abs(x).max(axis=(1, 2)), 1e-6 * space.grid.diameter)
-        if (tiny := np.ptp(x, axis=1).max(axis=1) < _FINEST * size).any():
-            return (
-                f"the cells at {x[tiny.argmax(), 0].tolist()} are as small as rounding allows. The "
-                "solution may have no finite H¹ norm there, as at a vortex or a jump in the data"
-            )
-    return ""
-
-
-def _within(
-    space: Discretisation, cells: Array, limit: float, local: bool
-) -> tuple[Transfer | None, bool]:
-    """The refinement of as many of `cells` as `limit` allows, and whether that left some out."""
-    count = len(cells)
-    while count and space.count < limit:
-        step = Transfer(space, np.isin(np.arange(space.grid.count), cells[:count]))
-        if step.new.count <= limit:
-            return step, count < len(cells)
-        share = (limit - space.count) / (step.new.count - space.count)
-        count = int(0.9 * share * count) if local else 0
-    return None, True
 
 
 def _warn_of_interpolation(old: State, before: Any, new: State, after: Any) -> bool:

@@ -1,155 +1,28 @@
-"""The stray field as a nonlocal term, and the numerics that all models on a mesh share."""
+"""The stray field as a nonlocal term."""
 
-import hashlib
-import threading
 import weakref
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.constants import mu_0
 
-from gfe_geom.forms import coefficients
 from gfe_geom.forms.actions import NodalContext, NonlocalTerm
 from gfe_geom.forms.form import Energy, form_of
 from gfe_geom.forms.piecewise import is_timed
 from gfe_geom.functions.classes import inner
-from gfe_geom.models.stray.body import Body, charged_faces
-from gfe_geom.models.stray.film import Edges, Film
-from gfe_geom.models.stray.simplices import Simplices, split
+from gfe_geom.models.stray.demagnetisation import (
+    KEPT,
+    SATURATION,
+    Demagnetisation,
+    Materials,
+    demagnetisation,
+)
 from gfe_geom.problems.symmetry import normals_by_factor
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.runtime.warn import warn
 from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.grid import Name
 from gfe_geom.spaces.state import State
-
-_SATURATION = "saturation_magnetization"
-_KEPT = 4  # shapes and materials for each mesh
-Materials = tuple[tuple[Name | None, Any], ...]  # regions, each with its Mₛ
-
-_lock = threading.RLock()
-_built: weakref.WeakValueDictionary[bytes, Any] = weakref.WeakValueDictionary()
-_held: dict[int, dict[bytes, Any]] = {}  # by a mesh's id, for as long as it lives
-
-
-def _shared(mesh: Any, build: Callable[..., Any], *arguments: Any) -> Any:
-    """``build(*arguments)``, unless a mesh that still lives has had the same built."""
-    digest = hashlib.sha256(build.__name__.encode())
-    for each in arguments:
-        for array in map(np.ascontiguousarray, each if isinstance(each, tuple) else [each]):
-            digest.update(repr(array.shape).encode() + array.tobytes())
-    key = digest.digest()
-    with _lock:
-        found = _built[key] = _built.get(key) or build(*arguments)
-        if id(mesh) not in _held:
-            weakref.finalize(mesh, _held.pop, id(mesh), None)
-        others = [pair for pair in _held.get(id(mesh), {}).items() if pair[0] != key]
-        _held[id(mesh)] = dict([*others[1 - 2 * _KEPT :], (key, found)])
-    return found
-
-
-def _check(space: Discretisation, thickness: float | None) -> None:
-    grid, target = space.grid, space.target
-    if target.children or target.shape != (3,) or target.dim != 2:
-        raise ValueError("The stray field needs unit vectors. Use a space into Hypersphere(2).")
-    if grid.embedded or grid.dim == 1:
-        raise ValueError(
-            "The stray field is that of a flat film or a body, not of a "
-            f"{'line' if grid.dim == 1 else 'surface in space'}. Mesh the magnet in three "
-            "dimensions, or in the plane with thickness=."
-        )
-    if grid.dim == 2 and thickness is None:
-        raise ValueError("The stray field of a mesh of two dimensions needs the film's thickness=.")
-    if grid.dim == 3 and thickness is not None:
-        raise ValueError("thickness= makes a film of a mesh of two dimensions. This one has three.")
-
-
-def _by_cell(space: Discretisation, materials: Materials, time: float) -> Array:
-    """The mean of Mₛ in each cell."""
-    grid = space.grid
-    saturation = np.zeros(grid.count)
-    for on, value in materials:
-        if on is not None and grid.resolve(on)[0] == "boundary":
-            raise ValueError(f"The stray field needs a subdomain, but {on!r} is a boundary.")
-        for batch in space.quadrature(on):
-            given = coefficients.look_up(_SATURATION, {_SATURATION: value, "t": time}, grid, batch)
-            given = np.broadcast_to(given, batch.shape)
-            values, dx = batch.by_cell(given), batch.by_cell(np.asarray(batch.dx))
-            real = dx.any(axis=1)
-            values, dx = values[real], dx[real]
-            # In this form a constant comes out exactly, and leaves no charges between its cells.
-            means = values[:, 0] + ((values - values[:, :1]) * dx).sum(axis=1) / dx.sum(axis=1)
-            saturation[batch.cells.ravel()[real] + batch.part.offset] += means
-    if not (saturation >= 0).all():
-        raise ValueError(f"{_SATURATION} must be at least zero, not {saturation.min():g}.")
-    return saturation
-
-
-class Demagnetisation:
-    """The stray field of given Mₛ in the simplices of a mesh.
-
-    `bulge` is the magnet's volume over that of the simplices, which is not 1 where cells are
-    curved. It keeps the energy in proportion to the terms that are integrated over those cells.
-    """
-
-    def __init__(
-        self, numerics: Film | Body | None, saturation: Array, count: int, bulge: float = 1.0
-    ) -> None:
-        self.numerics, self.saturation, self.count, self.bulge = numerics, saturation, count, bulge
-        self._apply = np.zeros_like if numerics is None else numerics.action(saturation)
-
-    def forces(self, m: Array) -> Array:
-        """The derivative of the energy in the nodal values ``(n, 3)``, in J."""
-        return mu_0 * self.bulge * self._apply(m)
-
-    @cached_property
-    def moments(self) -> Array:
-        """∫ Mₛ φ for each node's hat function φ, in A m²."""
-        if self.numerics is None:
-            return np.zeros(self.count)
-        mesh, thickness = self.numerics.mesh, getattr(self.numerics, "thickness", 1.0)
-        size, whole = mesh.cells.shape[1], thickness * self.saturation * mesh.volumes()
-        return np.bincount(mesh.cells.ravel(), whole.repeat(size) / size, self.count)
-
-    def field(self, m: Array) -> Array:
-        """H ``(n, 3)`` in A/m, as a mean round each node; zero where there is no magnet."""
-        return -self._apply(m) / np.where(self.moments > 0, self.moments, np.inf)[:, None]
-
-    @cached_property
-    def blocks(self) -> Array:
-        """Each node's response ``(n, 3, 3)`` to uniform m, less any negative part."""
-        sums = np.dstack([self.forces(np.tile(unit, (self.count, 1))) for unit in np.eye(3)])
-        values, axes = np.linalg.eigh((sums + sums.mT) / 2)
-        return axes * np.maximum(values, 0)[:, None] @ axes.mT
-
-
-def _demagnetisation(
-    space: Discretisation, materials: Materials, time: float, thickness: float | None, unit: float
-) -> Demagnetisation:
-    _check(space, thickness)
-    (cells, owners), holder = split(space), space.grid.meshes[0]
-    saturation = _by_cell(space, materials, time)[owners]
-    magnetic = saturation > 0
-    if not magnetic.any():
-        return Demagnetisation(None, saturation, space.count)
-
-    def material(
-        mesh: Simplices, saturation: Array, thickness: float, bulge: float
-    ) -> Demagnetisation:
-        if thickness:
-            numerics = _shared(holder, Film, mesh, thickness, Edges(mesh).charged(saturation))
-        else:
-            numerics = _shared(holder, Body, mesh, *charged_faces(mesh, saturation))
-        return Demagnetisation(numerics, saturation, len(mesh.points), bulge)
-
-    mesh = Simplices((unit * space.nodes.T).copy(), cells[magnetic].astype(np.int64))
-    volumes = np.concatenate([part.basis.dx.sum(axis=1) for part in space.grid.parts])
-    volumes = volumes * unit**space.grid.dim
-    bulge = round(volumes[np.unique(owners[magnetic])].sum() / mesh.volumes().sum(), 10)
-    return _shared(holder, material, mesh, saturation[magnetic], thickness or 0.0, bulge)
 
 
 class StrayField:
@@ -170,8 +43,8 @@ class StrayField:
         for earlier, _, found in known:
             if earlier == key:
                 return found
-        found = _demagnetisation(space, materials, time, self.thickness, self.unit)
-        self._found[space] = [*known[1 - _KEPT :], (key, materials, found)]
+        found = demagnetisation(space, materials, time, self.thickness, self.unit)
+        self._found[space] = [*known[1 - KEPT :], (key, materials, found)]
         return found
 
     def of(self, w: NodalContext) -> Demagnetisation:
@@ -194,7 +67,7 @@ class StrayTerm(NonlocalTerm):
 
     @property
     def materials(self) -> Materials:
-        own = self.function.on, self.coefficients[_SATURATION]
+        own = self.function.on, self.coefficients[SATURATION]
         return own, *self.coefficients.get("_others", ())
 
     def repeats(self, material: tuple[Name | None, Any]) -> bool:
@@ -243,6 +116,6 @@ def _report_mirrors(term: StrayTerm, unknowns: Any) -> None:
 
 def stray_energy(saturation: Any, thickness: float | None, on: Name | None, unit: float) -> Energy:
     """-(μ₀/2) ∫ Mₛ m·H, in J."""
-    action, given = StrayField(on, thickness, unit), {_SATURATION: saturation}
+    action, given = StrayField(on, thickness, unit), {SATURATION: saturation}
     term = StrayTerm(action, True, on, given, survey=_report_mirrors, diagonal=action.diagonal)
     return form_of(Energy, [term])
