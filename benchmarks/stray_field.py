@@ -6,6 +6,7 @@ python benchmarks/stray_field.py [scaling] [standard]
 import sys
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from harness import hardware, in_new_process, print_table
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import gfe_geom as gfe
+from gfe_geom.forms.actions import NodalContext
 from gfe_geom.forms.form import terms_of
 from gfe_geom.functions.classes import state_of
 from validation import magnets, stray
@@ -33,20 +35,21 @@ def measure(cells):
     def prepared(cells):
         space = stray.space_on(stray.box(5e-9 * np.array(cells), cells))
         term = terms_of(stray.permalloy(thickness=3e-9 if len(cells) == 2 else None))[-1]
-        return term, state_of(stray.along(space, [1, 2, 3]))
+        m = state_of(stray.along(space, [1, 2, 3]))
+        return partial(term.function, m.values, NodalContext(m.space, term.coefficients)), m
 
-    term, m = prepared([12] * len(cells))
-    term.field(m)  # compiles the kernels
-    term, m = prepared(cells)
+    field, m = prepared([12] * len(cells))
+    field()  # compiles the kernels
+    field, m = prepared(cells)
     tracemalloc.start()
     begin = time.process_time()
-    term.field(m)
+    field()
     set_up, peak = time.process_time() - begin, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     times = []
     for _ in range(10):
         begin = time.process_time()
-        term.field(m)
+        field()
         times.append(time.process_time() - begin)
     return {"nodes": m.space.count, "costs": [set_up, 1e3 * min(times), peak / 1e9]}
 

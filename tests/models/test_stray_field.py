@@ -201,7 +201,7 @@ def test_the_field_in_a_ball_tends_to_a_third_of_the_magnetisation():
     errors = []
     for refinements in (2, 3):
         m = along(space_on(stray.ball(refinements)), [0, 0, 1])
-        field = terms_of(permalloy())[-1].field(state_of(m)) / SATURATION
+        field = permalloy().effective_field(m, term="stray").values / SATURATION
         inside = np.linalg.norm(m.space.nodes, axis=0) < 5 * NM
         errors.append(np.abs(field + m.values / 3)[inside].max())
     assert errors[1] < errors[0] / 3

@@ -90,25 +90,12 @@ class Demagnetisation:
     def __init__(
         self, numerics: Film | Body | None, saturation: Array, count: int, bulge: float = 1.0
     ) -> None:
-        self.numerics, self.saturation, self.count, self.bulge = numerics, saturation, count, bulge
+        self.numerics, self.count, self.bulge = numerics, count, bulge
         self._apply = np.zeros_like if numerics is None else numerics.action(saturation)
 
     def forces(self, m: Array) -> Array:
         """The derivative of the energy in the nodal values ``(n, 3)``, in J."""
         return mu_0 * self.bulge * self._apply(m)
-
-    @cached_property
-    def moments(self) -> Array:
-        """∫ Mₛ φ for each node's hat function φ, in A m²."""
-        if self.numerics is None:
-            return np.zeros(self.count)
-        mesh, thickness = self.numerics.mesh, getattr(self.numerics, "thickness", 1.0)
-        size, whole = mesh.cells.shape[1], thickness * self.saturation * mesh.volumes()
-        return np.bincount(mesh.cells.ravel(), whole.repeat(size) / size, self.count)
-
-    def field(self, m: Array) -> Array:
-        """H ``(n, 3)`` in A/m, as a mean round each node; zero where there is no magnet."""
-        return -self._apply(m) / np.where(self.moments > 0, self.moments, np.inf)[:, None]
 
     @cached_property
     def blocks(self) -> Array:

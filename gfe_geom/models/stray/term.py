@@ -22,7 +22,6 @@ from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.warn import warn
 from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.grid import Name
-from gfe_geom.spaces.state import State
 
 
 class StrayField:
@@ -90,10 +89,6 @@ class StrayTerm(NonlocalTerm):
             )
         others = *self.materials[1:], *other.materials
         return replace(self, coefficients={**self.coefficients, "_others": others})
-
-    def field(self, m: State) -> Array:
-        """The stray field at the nodes, ``(n, 3)`` in A/m."""
-        return self.function.of(NodalContext(m.space, self.coefficients)).field(m.values)
 
 
 def _report_mirrors(term: StrayTerm, unknowns: Any) -> None:
