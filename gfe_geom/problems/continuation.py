@@ -101,7 +101,9 @@ def continuation(
 
     def solutions() -> Iterator[GFEFunction]:
         with presenting(u0.space), progress_bar("continuation", progress, len(goals)) as bar:
-            path.begin(without_placeholders(start, problem(goals[0]), fixed), goals[0])
+            with unknowns.team.together():
+                first = problem(goals[0])
+            path.begin(without_placeholders(start, first, fixed), goals[0])
             watch = Watch(path)
             for goal in goals:
                 u = path.advance(goal)
