@@ -16,7 +16,7 @@ test: $(VENV)/installed-test
 test-mpi: $(VENV)/installed-test
 	tools/install-petsc $(BIN)/python
 	for ranks in 2 3; do \
-		MPIR_CVAR_ENABLE_HEAVY_YIELD=1 timeout -k 10 900 mpiexec -n $$ranks \
+		PETSC_OPTIONS="-options_left 0" MPIR_CVAR_ENABLE_HEAVY_YIELD=1 timeout -k 10 900 mpiexec -n $$ranks \
 			$(BIN)/python -m pytest -q -p no:cacheprovider tests/parallel || exit 1; \
 	done
 

@@ -46,7 +46,8 @@ class _Channel:
         self.comm = pkl5.Intracomm(comm.Dup())  # which sends more than 2 GB too
         self.depth, self.is_apart, self.counts = 0, False, Counter[str]()
         if "petsc4py.PETSc" not in sys.modules:
-            petsc4py.init(sys.argv, comm=MPI.Intracomm(self.comm))
+            arguments = [each for each in sys.argv if not each.startswith("--")]  # the script's own
+            petsc4py.init(arguments, comm=MPI.Intracomm(self.comm))
         machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
         share_cores(machine.size)
         machine.Free()
