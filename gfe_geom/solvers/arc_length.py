@@ -62,7 +62,7 @@ class ArcLength:
         return [self._regular()]
 
     def _regular(self) -> Stop:
-        return Stop(self.here.u, self.here.load, "regular", self.here.stability.index == 0)
+        return Stop(self.here.u, self.here.load, "regular", self.here.index == 0)
 
     def _aim(self, step: float) -> None:
         """Set the units of the path by a first change of the load."""

@@ -83,13 +83,28 @@ class Station:
     def stability(self) -> Stability:
         return Stability(self.at, self.sizes)
 
+    def neutral(self, *, idle: bool) -> list[int]:
+        """The modes that have no stiffness, and on which the load does no work, or some."""
+        bound = 1e-6 * self.unknowns.norm(self.force / np.sqrt(self.sizes))
+        modes, neutral = self.stability.modes, np.flatnonzero(self.stability.neutral)
+        return [
+            i for i in neutral if (abs(self.unknowns.dot(modes[i], self.force)) <= bound) == idle
+        ]
+
     def pin_symmetries(self) -> None:
         """Pin the modes that have no stiffness and on which the load does no work."""
-        bound = 1e-6 * self.unknowns.norm(self.force / np.sqrt(self.sizes))
-        modes = self.stability.modes[self.stability.neutral]
-        idle = [mode for mode in modes if abs(self.unknowns.dot(mode, self.force)) <= bound]
-        if idle or self.pins:
-            self.pin(idle)
+        if (idle := self.neutral(idle=True)) or self.pins:
+            self.pin(list(self.stability.modes[idle]))
+
+    @property
+    def index(self) -> int:
+        """How many eigenvalues are negative.
+
+        A mode on which the load does work is no symmetry. It counts however small its eigenvalue
+        is, so that the index changes just where the load turns back.
+        """
+        known = self.stability
+        return known.index + int(np.sum(known.values[self.neutral(idle=False)] < 0))
 
     def pins_are_idle(self) -> bool:
         """Whether the solution would stay without its pins."""

@@ -18,6 +18,7 @@ SHORT = 2e-5  # a segment that is not searched any further
 _ACCURACY = 3e-7  # of a critical point, along the path
 _TOGETHER = 1e-5  # critical points that count as one
 _LEVEL = 1e-8  # a slope of the load that has no sign
+_FLAT = 0.02  # a slope of the load beside a limit point
 _NARROW = 0.02  # a segment that is taken to hold one critical point at most
 _MOST_TRIALS = 12
 
@@ -95,6 +96,22 @@ class Segment:
                 raise
         return 1.0, self.end
 
+    def _fold(self) -> Station | None:
+        """An end that rounding cannot tell from a limit point.
+
+        Its eigenvalue and the slope of the load may then change their signs in different steps. But
+        the load's work on the null vector is steady, while it passes zero at a bifurcation.
+        """
+        pairs = (self.start, self.end), (self.end, self.start)
+        for (at, other), tangent in zip(pairs, self.tangents, strict=True):
+            if abs(tangent.load) < _FLAT * self.metric.span:
+                forces = at.force, at.unknowns.carry(other.u, other.force, at.u)
+                for mode in at.stability.modes[at.neutral(idle=False)]:
+                    here, there = (at.unknowns.dot(mode, force) for force in forces)
+                    if abs(here - there) < abs(here) / 4:
+                        return at
+        return None
+
     def _turn(self, crosses: bool) -> Critical | None:
         """The point at which the load turns back."""
         slopes = self._slopes()
@@ -108,6 +125,8 @@ class Segment:
             if self.length > SHORT and samples.min() < min(samples[[0, -1]]) / 2 - 1e3 * _LEVEL:
                 raise BreakdownError("the step may hide two limit points")
             return None
+        if not crosses and (fold := self._fold()):
+            return Critical(float(fold is self.end), "limit", fold)
         if self.length <= SHORT and not crosses:
             return Critical(1.0, "bifurcation", self.end)
         guess = float(min(slopes.roots().real, key=lambda t: abs(t - places[samples > 0].max())))
@@ -124,7 +143,7 @@ class Segment:
         """For each eigenvalue that changes its sign, the function that gives it at a point."""
         start, end = self.start, self.end
         first, last = Stability(start.at, self.sizes), end.stability
-        symmetries = min(first.neutral.sum(), last.neutral.sum())
+        symmetries = min(first.neutral.sum(), last.neutral.sum(), len(end.pins))
 
         def find(number: int, at: Station) -> tuple[float, bool]:
             known = first if at is start else at.stability
@@ -135,7 +154,7 @@ class Segment:
         def eigenvalue(number: int, at: Station) -> float:
             return float(find(number, at)[0])
 
-        before, after = start.stability.index, last.index
+        before, after = start.index, end.index
         for number in range(before, after) or reversed(range(after, before)):
             # A complex pair can change sides while the Jacobian stays regular.
             if (after - before) % 2 or (find(number, start)[1] and find(number, end)[1]):
@@ -143,12 +162,14 @@ class Segment:
 
     def critical_points(self, first_only: bool = False) -> list[Critical]:
         """In order. Raises a `BreakdownError` if the segment is too long to tell them."""
-        crosses = self.start.stability.index != self.end.stability.index
+        crosses = self.start.index != self.end.index
         found = [turn] if (turn := self._turn(crosses)) else []
         for eigenvalue in self._crossings() if crosses else ():
             change = abs(eigenvalue(self.end) - eigenvalue(self.start))
             bound = change * max(_TOGETHER / self.length, 1e-4)
             if any(abs(eigenvalue(each.station)) <= bound for each in found):
+                continue
+            if (fold := self._fold()) and abs(eigenvalue(fold)) <= fold.stability.margin:
                 continue
             t, at = self._located(eigenvalue)
             # Without symmetry, the index also changes when a value leaves those that are known.

@@ -64,6 +64,23 @@ def test_no_snap_of_a_cubic_is_jumped(depth, start, step):
     assert [p.load / depth**3 for p in found] == pytest.approx([2, -2], rel=1e-6)
 
 
+@pytest.mark.parametrize("stiffness", [3e9, 1e10])
+@pytest.mark.parametrize("step", [0.3, 1.0])
+def test_a_limit_point_is_one_where_its_eigenvalue_is_lost_beside_a_stiff_spring(stiffness, step):
+    """Both ends of the spring move together, and u³ − 3u turns at the loads ±2."""
+
+    def problem(load):
+        soft = gfe.Energy(lambda u, w: u[0] ** 4 / 4 - 1.5 * u[0] ** 2 - w.f * u[0], f=load)
+        return stiffness * HARMONIC + soft
+
+    path = gfe.follow_path(problem, numbers(-2.0), load=-2, step=step, max_step=step)
+    points = until(path, lambda point: value(point) > 1.5)
+    found = [p for p in points if p.kind != "regular"]
+    assert [p.kind for p in found] == ["limit"] * 2
+    assert [p.load for p in found] == pytest.approx([2, -2], rel=1e-5)
+    assert all(p.stable == (abs(value(p)) > 1) for p in points if abs(value(p) ** 2 - 1) > 1e-3)
+
+
 def test_a_truss_snaps_back_under_a_prescribed_displacement():
     """A spring of stiffness 1 pulls the apex y, so its far end is at 4 y − y³ up to the scale."""
     energy = HARMONIC + gfe.Energy(lambda u, w: 1.5 * u[0] ** 2 - u[0] ** 4 / 4, on="root")
