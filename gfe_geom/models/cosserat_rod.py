@@ -178,7 +178,7 @@ class CosseratRod(Structure):
         loads : Energy or Residual, optional
             The form that was solved, or its loads. It is needed for a point load inside a cell
             that has another, or that touches a support or a cell or vertex with one. Without it,
-            that load is spread over its cell.
+            that load is spread over its cell, with a warning if a point of `x` lies there.
 
         Returns
         -------

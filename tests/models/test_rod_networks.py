@@ -1,3 +1,5 @@
+import warnings
+
 import meshio
 import numpy as np
 import pytest
@@ -129,6 +131,7 @@ def test_section_forces_at_a_joint_under_weight():
     assert_allclose(moment, expected, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("error:The cell of point")
 @pytest.mark.parametrize(("cells", "told"), [(1, True), (5, False), (5, True), (20, False)])
 @pytest.mark.parametrize("backwards", [False, True])
 def test_section_forces_beside_a_point_load(cells, told, backwards):
@@ -140,6 +143,29 @@ def test_section_forces_beside_a_point_load(cells, told, backwards):
     force, moment = np.divide(found, SMALL)
     assert_allclose(force, np.outer((z < 0.45) + 2 * (1 - z), X), atol=1e-4)
     assert_allclose(moment[:, 1], np.maximum(0.45 - z, 0) + (1 - z) ** 2 + (z < 0.75), atol=1e-4)
+
+
+@pytest.mark.parametrize("places", [[0.05], [0.4 / 3], [0.45, 0.55], [0.3, 0.5], [0.5, 0.6]])
+@pytest.mark.parametrize("kind", ["force", "moment"])
+def test_a_point_load_that_cannot_be_inferred_is_reported(places, kind):
+    model, z = rod(line(5), 1e4, 1e4, 1, 1), np.array([[places[0] - 0.01, places[0] + 0.01]])
+    loads = sum(getattr(model, kind)(SMALL * X, at=place) for place in places)
+    u = solved(model, loads)
+    with pytest.warns(UserWarning, match="may hold a point load.*loads="):
+        model.section_forces(u, z)
+    with warnings.catch_warnings(action="error"):
+        model.section_forces(u, [[0.9]])
+        found = model.section_forces(u, z, loads=loads)[kind == "moment"]
+    assert_allclose(found[:, 0] / SMALL, [len(places), len(places) - 1], atol=1e-4)
+
+
+@pytest.mark.parametrize("weight", [X, lambda x: [x[0], 0, 0], lambda x: [1 - x[0], 0, 0]])
+def test_spread_loads_and_loads_on_vertices_are_not_reported(weight):
+    model = rod(line(8), 1e4, 1e4, 1, 1)
+    u = solved(model, model.force(weight) + model.force(Y, at=0.5))
+    with warnings.catch_warnings(action="error"):
+        force, _ = model.section_forces(u, np.linspace(0, 1, 30)[None])
+    assert_allclose(force[:, 1], np.arange(30) < 15, atol=1e-6)
 
 
 def test_section_forces_of_a_bent_rod():

@@ -19,6 +19,7 @@ from gfe_geom.forms.form import Form, terms_of
 from gfe_geom.models.rods import densities
 from gfe_geom.models.rods.shape import cell_coordinates, cell_nodes, cells_of
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.warn import warn
 from gfe_geom.spaces.regions import Points, read_region
 from gfe_geom.spaces.state import State
 
@@ -44,24 +45,33 @@ def _given_steps(loads: Form, u: State) -> Iterator[tuple[int, float, Array]]:
                 yield cell, k, np.array([pull[:, :3].sum(axis=0), moment])
 
 
+def _at_vertices(values: Array, vertices: Array) -> Array:
+    """For values ``(2, cells, m)`` at the ends of cells, their sums at each end's vertex."""
+    sums = np.zeros((vertices.max() + 1, values.shape[-1]))
+    np.add.at(sums, vertices, values)
+    return sums[vertices]
+
+
+def _surroundings(
+    ends: Array, spread: Array, vertices: Array, lengths: Array
+) -> tuple[Array, Array]:
+    """At both ends of each cell, the load on the vertex and that per length on the other cells."""
+    own = np.array([np.c_[spread, lengths]] * 2)
+    others = _at_vertices(own, vertices) - own
+    beside = others[..., :3] / np.where(others[..., 3:] > 0, others[..., 3:], np.inf)
+    return _at_vertices(ends * [[[-1]], [[1]]], vertices), beside
+
+
 def _evident_steps(ends: Array, spread: Array, vertices: Array, lengths: Array) -> list[Step]:
     """The loads inside cells that the lack of balance at both their vertices gives away.
 
     Such a load shows as (1 − k)(1 − 3k) P and k (3k − 2) P at the vertices, and as 6k (1 − k) P
     spread over the cell, beside what its neighbours carry for each length.
     """
-
-    def at_vertices(values: Array) -> Array:
-        sums = np.zeros((vertices.max() + 1, values.shape[-1]))
-        np.add.at(sums, vertices, values)
-        return sums[vertices]
-
-    first, last = at_vertices(ends * [[[-1]], [[1]]])
-    own = np.c_[spread, lengths]
-    others = at_vertices(np.array([own, own])) - own
+    (first, last), beside = _surroundings(ends, spread, vertices, lengths)
     found: dict[Any, Step] = {}
     with np.errstate(all="ignore"):
-        for background in (0, *(others[..., :3] / others[..., 3:])):
+        for background in (0, *beside):
             excess = spread - background * lengths[:, None]
             load = first + last + excess
             k = ((last + excess / 2) * load).sum(axis=1) / (load**2).sum(axis=1)
@@ -71,6 +81,18 @@ def _evident_steps(ends: Array, spread: Array, vertices: Array, lengths: Array) 
             fits = (k > 0) & (k < 1) & (misfit < 0.01 * size) & (size > 1e-8 * np.abs(ends).max())
             found |= {cell: (cell, k[cell], load[cell]) for cell in np.flatnonzero(fits)}
     return list(found.values())
+
+
+def _doubtful(ends: Array, spread: Array, vertices: Array, lengths: Array, scale: float) -> Array:
+    """Which cells carry a load that may as well act at a point, beside a support or another load.
+
+    A load that is spread leaves both vertices in balance. One at a point leaves at most one, and
+    then its cell stands out from the neighbours.
+    """
+    left, beside = np.linalg.norm(_surroundings(ends, spread, vertices, lengths), axis=-1)
+    size = np.linalg.norm(spread, axis=-1)
+    unbalanced, stands_out = left > 0.02 * size, size > 2 * beside.max(axis=0) * lengths
+    return (size > 1e-3 * scale) & (unbalanced.all(axis=0) | unbalanced.any(axis=0) & stands_out)
 
 
 def _line(ends: Array, s: Array) -> Array:
@@ -121,14 +143,25 @@ def section_forces(
 
     n = to_ends(values[..., :3])
     m = to_ends(values[..., 3:] + [_torque(r, n, s) for s in gauss])
+    cells, s = located(u, x, on)
     if loads is None:
         at_ends = m - [0 * m[0], _torque(r, n, 1)]
         forces = _evident_steps(n, n[0] - n[1], nodes[:2], lengths)
         moments = _evident_steps(at_ends, m[0] - m[1], nodes[:2], lengths)
+        scale = np.abs(n).max() + np.abs(at_ends).max() / lengths.sum()
+        doubtful = np.zeros(len(lengths), bool)
+        for ends, line, steps, arm in ((n, n, forces, 1), (at_ends, m, moments, lengths.sum())):
+            spread = np.subtract(*_without(line, steps))
+            doubtful |= _doubtful(_without(ends, steps), spread, nodes[:2], lengths, scale * arm)
+        if len(points := np.flatnonzero(doubtful[cells])):
+            warn(
+                f"The cell of point {points[0]}, at {x[:, points[0]].tolist()}, may hold a point "
+                "load, which u alone does not locate. It is taken as spread over the cell, so the "
+                "section forces there may be wrong. Pass the form that was solved as loads=."
+            )
     else:
         given = list(_given_steps(loads, u))
         forces, moments = ([(cell, k, both[i]) for cell, k, both in given] for i in (0, 1))
-    cells, s = located(u, x, on)
     n, m = _without(n, forces)[:, cells], _without(m, moments)[:, cells]
     force, moment = _line(n, s), _line(m, s) - _torque(r[:, cells], n, s)
     for cell, k, load in forces:
