@@ -48,11 +48,14 @@ class Trace(NamedTuple):
     looked : bool
         Whether the function looked at numbers of its arguments, so that others may give it another
         graph or other constants.
+    peeked : bool
+        Whether it called `peek`, so that others may change its constants that vary over the points.
     """
 
     graph: bytes
     constants: list[Array]
     looked: bool
+    peeked: bool
 
 
 class _Record:
@@ -61,7 +64,7 @@ class _Record:
     current: "_Record"
 
     def __init__(self, points: tuple[int, ...]) -> None:
-        self.points, self.looked = points, False
+        self.points, self.looked, self.peeked = points, False, False
         self.steps: list[tuple[str, Any, Any, Any]] = []
         self.constants: list[Array] = []
 
@@ -158,10 +161,10 @@ class _WatchedBox(ArrayBox):
 def peek(array: Traced) -> Array:
     """The numbers of `array`, for code that only makes arrays over all points of them.
 
-    Those show in the formula if the result depends on them, so this does not count as looking.
+    Those show in the formula if the result depends on them, and only then is this looking.
     """
     if type(array) is _WatchedBox and max(_Record.current.points) > 1:
-        array = array.plain
+        array, _Record.current.peeked = array.plain, True
     return getval(array)
 
 
@@ -188,4 +191,6 @@ def trace(
             _Record.current = outer[0] or _Record(points)
             Box.type_mappings[np.ndarray], trace_stack.top = outer[1:]
     last = record.constant(value) if end is None else end.number
-    return Trace(pickle.dumps((points, record.steps, last)), record.constants, looked)
+    return Trace(
+        pickle.dumps((points, record.steps, last)), record.constants, looked, record.peeked
+    )

@@ -54,7 +54,7 @@ def traced(density: Density) -> TracedTerm:
         formula,
         np.append(term.weight, formula.parameters(found.constants)),
         formula.data(found.constants, points),
-        found.looked,
+        found.looked or (found.peeked and bool(formula.varying)),
         not (found.looked or density.used_points or formula.varying),
     )
 

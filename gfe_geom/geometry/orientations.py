@@ -61,6 +61,7 @@ class Orientations(GeomstatsManifold):
     """
 
     n = 3
+    embedding_space = _ROTATIONS.embedding_space  # without one, ProductManifold recurses for ever
 
     def __init__(self, group: str, *, equip: bool = True) -> None:
         if not isinstance(group, str) or not re.fullmatch("[IOT]|[CD]([1-5]?[1-9]|[1-6]0)", group):

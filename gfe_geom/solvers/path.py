@@ -133,7 +133,9 @@ class Path:
         change, old = abs(load - self.load), self.at
         ahead = Prediction(old, self.family(load), load)
         length, error = self._sizes(ahead, ahead.linear, old.step)
-        if self.rough and error > 2 * _ROUGH * length:
+        # Newton's method solves a linear problem without ever linearising near its solution.
+        far = old.error > 1e-3 and old.u is not self.u
+        if (self.rough or far) and error > 2 * _ROUGH * length:
             return self._settle(self.u, 2 * _MOST_ITERATIONS)
         excess = old.gauge.turn(ahead.linear) / self.turn
         if excess > _SLACK:

@@ -1,0 +1,384 @@
+"""The features in pairs: each pair works, or is refused by name.
+
+`covering` lists cases in which every two features meet. The suite runs the first few, which hold
+each single feature. ``GFE_PAIRS=7 pytest tests/test_pairs.py`` runs all those of the seed 7.
+"""
+
+import os
+import random
+from collections import namedtuple
+from itertools import combinations, islice, product
+
+import embedded
+import matplotlib.pyplot as plt
+import meshio
+import numpy as np
+import pytest
+import skfem
+from geomstats.geometry.euclidean import Euclidean
+from geomstats.geometry.grassmannian import Grassmannian
+from geomstats.geometry.hypersphere import Hypersphere, HypersphereMetric
+from geomstats.geometry.poincare_ball import PoincareBall
+from geomstats.geometry.product_manifold import ProductManifold
+from geomstats.geometry.spd_matrices import SPDLogEuclideanMetric, SPDMatrices
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.transform import Rotation
+from support import S2, interval, square, tangent_vectors, total, vectors_of
+
+import gfe_geom as gfe
+
+
+class OwnMetric(HypersphereMetric):
+    """A subclass, which takes the generic path."""
+
+
+def equipped(manifold, metric):
+    manifold.equip_with_metric(metric)
+    return manifold
+
+
+def mixed():
+    points = [[x, y] for x in (0, 0.5, 1) for y in (0, 0.4, 1)]
+    quadrilaterals = embedded.cells_of(skfem.MeshQuad1, points, [[0, 3, 4, 1], [1, 4, 5, 2]])
+    triangles = [[3, 6, 7], [3, 7, 4], [4, 7, 8], [4, 8, 5]]
+    return [quadrilaterals, embedded.cells_of(skfem.MeshTri1, points, triangles)]
+
+
+def curved():
+    return embedded.mapped(skfem.MeshTri2.from_mesh(square(2)), lambda x, y: [x, y + 0.3 * x * x])
+
+
+TARGETS = {  # each with a point
+    "flat": (Euclidean(2), [0.3, 0.5]),
+    "sphere": (S2, [0.6, 0, 0.8]),
+    "lines": (Grassmannian(3, 1), np.outer([0.6, 0, 0.8], [0.6, 0, 0.8])),
+    "rotations": (SpecialOrthogonal(3), np.eye(3)),
+    "spd": (SPDMatrices(2), [[2, 0.3], [0.3, 1]]),
+    "ball": (PoincareBall(2), [0.1, 0.2]),
+    "orientations": (gfe.Orientations("O"), np.eye(3)),
+    "product": (ProductManifold([Euclidean(2), S2], point_ndim=1), [0.3, 0.5, 0.6, 0, 0.8]),
+    "generic": (equipped(Hypersphere(1), OwnMetric), [0.6, 0.8]),
+}
+MESHES = {
+    "triangles": lambda: square(2),
+    "line": lambda: interval(4),
+    "quadrilaterals": lambda: square(2, skfem.MeshQuad),
+    "tetrahedra": skfem.MeshTet,
+    "mixed": mixed,
+    "curved": curved,
+    "surface": lambda: embedded.mapped(square(2), lambda x, y: [x, y, 0.5 * x * x + 0.2 * y]),
+    "branching": lambda: embedded.mapped(embedded.network(), lambda x, y, z: [x, y / 2, z / 3]),
+}
+
+
+class Problem:
+    """Harmonic maps that a load pulls towards a point, held on the side of the least x."""
+
+    def __init__(self, case, seed):
+        self.case, self.options = case, {"linear_solver": case.linear}
+        manifold, centre = TARGETS[case.target]
+        rule = "geodesic" if case.rule == "lumped" else case.rule
+        self.space = gfe.GFESpace.lagrange(MESHES[case.mesh](), manifold, case.order, rule)
+        x = self.space.nodes
+        centres = np.array([centre] * x.shape[1], float)
+        *slopes, away = tangent_vectors(manifold, centres[:3], seed, 0.2)
+        vectors = np.tensordot(np.c_[x.sum(axis=0) / len(x), x[-1] ** 2], slopes, 1)
+        self.start = self.space.function(manifold.metric.exp(vectors, centres))
+        goal = manifold.metric.exp(away, centres[0]).reshape(*manifold.shape, 1, 1)
+
+        def distance(u, w):
+            return w.squared_distance(goal)
+
+        self.stiffness, self.pull = gfe.models.Harmonic(), gfe.Energy(distance)
+        self.mass = gfe.Residual(lambda u, v, w: w.inner(u.dot, v))
+        if case.rule == "lumped":
+            self.stiffness, self.pull = self.stiffness.lumped(), self.pull.lumped()
+            self.mass = self.mass.lumped()
+        if case.extra == "point":
+            self.pull += gfe.Energy(distance, on=x[:, x[0].argmax()])
+        if case.extra == "nonlocal":
+            self.stiffness += gfe.NonlocalEnergy(lambda a, w: (a - a.mean(axis=0)) / len(a))
+        self.fixed = self.supports(self.space)
+
+    def held(self, space):
+        x = space.nodes
+        return np.flatnonzero((x[0] < x[0].min() + 1e-9) & (x[-1] < x[-1].max() - 1e-9))
+
+    def sliding(self, space):
+        x = space.nodes[0]
+        return np.flatnonzero((x > x.max() - 1e-9) & (self.case.extra == "symmetry"))
+
+    def supports(self, space):
+        if self.case.extra != "symmetry":
+            return self.held(space)
+        return [gfe.Dirichlet(self.held(space)), gfe.Symmetry(self.sliding(space), [1, 0])]
+
+    def energy(self, load=1.0):
+        return self.stiffness + load * self.pull
+
+    def check_supports(self, u):
+        held = self.held(self.space)
+        assert_allclose(u(self.space.nodes[:, held]), self.start.values[held], atol=1e-9)
+        sliding = self.sliding(self.space)
+        if len(sliding):  # on every target, the first number is the one that the plane keeps
+            now = u(self.space.nodes[:, sliding]).reshape(len(sliding), -1)
+            before = self.start.values[sliding].reshape(now.shape)
+            assert_allclose(now[:, 0], before[:, 0], atol=1e-9)
+
+    def forces(self, u, load):
+        """The gradient at the nodes that nothing holds."""
+        rows = self.energy(load).gradient(u).reshape(len(u.values), -1)
+        return np.delete(rows, np.r_[self.held(u.space), self.sliding(u.space)], axis=0)
+
+    def solved(self, u, load=1.0):
+        assert abs(self.forces(u, load)).max() < 1e-6 * abs(self.forces(self.start, load)).max()
+        self.check_supports(u)
+        return u, load
+
+    def flowed(self, states):
+        first, middle, last = (self.energy()(u) for u in states)
+        assert first > middle > last
+        self.check_supports(states.u)
+        return states.u, None
+
+
+def minimize(p):
+    return p.solved(gfe.minimize(p.energy(), p.start, p.fixed, **p.options).u)
+
+
+def solve(p):
+    return p.solved(gfe.solve(p.energy().variation(), p.start, p.fixed, **p.options).u)
+
+
+TIMES = [0, 1e-3, 2e-3]
+
+
+def evolve(p, **options):
+    flow = p.mass + p.energy().variation()
+    return p.flowed(gfe.evolve(flow, p.start, TIMES, p.fixed, **p.options, **options))
+
+
+def accuracy(p):
+    return evolve(p, accuracy=1e-3)
+
+
+def gradient_flow(p):
+    return p.flowed(gfe.gradient_flow(p.energy(), p.start, TIMES, p.fixed, **p.options))
+
+
+def continuation(p):
+    *_, u = gfe.continuation(p.energy, p.start, [0.8, 1], p.fixed, **p.options)
+    return p.solved(u)
+
+
+def follow_path(p):
+    path = gfe.follow_path(p.energy, p.start, p.fixed, load=1, step=0.1, **p.options)
+    _, point = islice(path, 2)
+    assert point.load > 1 and point.kind == "regular" and point.stable
+    return p.solved(point.u, point.load)
+
+
+def eigenmodes(p):
+    u, load = minimize(p)
+    values, modes = gfe.eigenmodes(p.energy(), u, p.fixed, count=2, **p.options)
+    frames = u.test_space().frames
+    frames = frames.reshape(*frames.shape[:2], -1)
+    for value, mode in zip(values, modes, strict=True):
+        vectors = mode.vectors.reshape(len(frames), -1)
+        steps = np.einsum("nia,ni->na", np.linalg.pinv(frames), vectors).ravel()
+        assert steps @ gfe.mass_matrix(u) @ steps == pytest.approx(1, rel=1e-5)
+        assert_allclose(vectors[p.held(u.space)], 0, atol=1e-12)
+        assert_allclose(vectors[p.sliding(u.space), 0], 0, atol=1e-9)
+        if p.case.extra != "symmetry":  # whose circles are no geodesics, and add to the Hessian
+            assert steps @ (p.energy().hessian(u) @ steps) == pytest.approx(value, rel=1e-5)
+    assert 0 < values[0] <= values[1]
+    return u, load
+
+
+def adapt(p):
+    count = len(p.start.values)
+    most = 4 * count if p.case.mesh in ("quadrilaterals", "mixed", "tetrahedra") else 2 * count
+    options = {"max_nodes": most, "boundary": p.start, "solver_options": p.options}
+    u = gfe.adapt(p.energy(), p.start, p.supports, **options).u
+    assert len(u.values) > count
+    return p.solved(u)
+
+
+def save(p, u, load, folder):
+    u.save(folder / "u.npz")
+    own = {"manifold": u.space.manifold} if p.case.target == "generic" else {}
+    loaded = gfe.load(folder / "u.npz", **own)
+    assert_array_equal(loaded.values, u.values)
+    assert p.energy()(loaded) == pytest.approx(p.energy()(u), rel=1e-12)
+
+
+def write_vtk(p, u, load, folder):
+    gfe.write_vtk(folder / "u.vtu", u=u)
+    found = meshio.read(folder / "u.vtu")
+    x = u.space.nodes.T
+    nearest = np.linalg.norm(found.points[:, : x.shape[1]] - x[:, None], axis=2).argmin(axis=1)
+    names = ["u_0", "u_1"] if p.case.target == "product" else ["u"]
+    written = np.hstack([found.point_data[name][nearest].reshape(len(x), -1) for name in names])
+    # Vectors and tensors may be padded with zeros.
+    sizes = np.linalg.norm(u.values.reshape(len(x), -1), axis=1)
+    assert_allclose(np.linalg.norm(written, axis=1), sizes, rtol=1e-9)
+    assert_allclose(written[:, 0], u.values.reshape(len(x), -1)[:, 0], atol=1e-9)
+
+
+def plot(p, u, load, folder):
+    figure = np.ravel(gfe.plot(u, glyphs=9))[0].figure
+    try:
+        figure.set_dpi(30)
+        figure.canvas.draw()
+        pixels = np.asarray(figure.canvas.buffer_rgba())[..., :3]
+        assert any(ax.has_data() for ax in figure.axes) and pixels.min() < 200
+    finally:
+        plt.close(figure)
+
+
+def recover(p, u, load, folder):
+    """A fit is linear, keeps constants, and roughly keeps the mean."""
+    both = gfe.recover(lambda u, w: w.inner(u.grad, u.grad) + np.array([[[0]], [[3]]]), u)
+    assert_allclose(np.diff(both.values), 3, rtol=1e-8)
+    mean = gfe.integrate(lambda u, w: u[0], both) / (2 * gfe.models.Harmonic()(u))
+    assert 0.5 < mean < 2
+
+
+def reactions(p, u, load, folder):
+    if load is None:
+        u, load = solve(p)
+    found = gfe.reactions(p.energy(load), u, p.supports(u.space), on=p.held(u.space))
+    held = p.held(u.space)
+    assert_array_equal(found.nodes, held)
+    gradient = p.energy(load).gradient(u).reshape(len(u.values), -1)
+    assert_allclose(found.vectors, vectors_of(u, gradient)[held], atol=1e-9)
+
+
+def estimate(p, u, load, folder):
+    """The estimate is a part of the norm of the gradient."""
+    errors = gfe.estimate(u)
+    assert errors.shape == (sum(basis.mesh.nelements for basis in u.space.bases),)
+    assert errors.min() >= 0 and 0 < errors @ errors < 4 * gfe.models.Harmonic()(u)
+
+
+def defects(p, u, load, folder):
+    """All values lie near one point, so there are none."""
+    assert len(gfe.defects(u).charges) == 0
+
+
+SOLVERS = [minimize, solve, evolve, accuracy, gradient_flow, continuation, follow_path]
+SOLVERS += [eigenmodes, adapt]
+OUTPUTS = [save, write_vtk, plot, recover, reactions, estimate, defects]
+STEPS = {step.__name__: step for step in SOLVERS + OUTPUTS}
+AXES = {
+    "target": list(TARGETS),
+    "solver": [step.__name__ for step in SOLVERS],
+    "mesh": list(MESHES),
+    "output": [step.__name__ for step in OUTPUTS],
+    "rule": ["geodesic", "projection", "nonconforming", "lumped"],
+    "extra": ["plain", "symmetry", "point", "nonlocal"],
+    "order": [1, 2],
+    "linear": ["direct", "multigrid"],
+}
+Case = namedtuple("Case", AXES)
+
+REFUSED = {  # with the words that name the cause
+    ("spd", "projection"): "no natural projection",
+    ("ball", "projection"): "no natural projection",
+    ("follow_path", "multigrid"): "follow_path cannot use multigrid",
+    ("spd", "symmetry"): "Symmetry acts on .* not on SPDMatrices",
+    ("ball", "symmetry"): "Symmetry acts on .* not on PoincareBall",
+    ("generic", "symmetry"): "Symmetry acts on .* with their usual metrics",
+    ("line", "defects"): "two or three dimensions",
+    ("branching", "defects"): "two or three dimensions",
+    ("orientations", "defects"): "defects of Orientations",
+}
+
+
+def covering(seed):
+    """Cases in which each pair that is not refused occurs, chosen greedily."""
+    chance, refused = random.Random(seed), set(map(frozenset, REFUSED))
+    left = {frozenset(pair) for a, b in combinations(AXES.values(), 2) for pair in product(a, b)}
+    left -= refused
+    unseen = {value for values in AXES.values() for value in values}
+    while left:
+        pending = sorted(left, key=lambda pair: sorted(map(str, pair)))
+        chance.shuffle(pending)
+        chosen = list(max(pending, key=lambda pair: len(pair & unseen)))
+        for values in AXES.values():
+            if set(values).isdisjoint(chosen):
+                pairs = {value: {frozenset((value, each)) for each in chosen} for value in values}
+                allowed = [v for v in chance.sample(values, len(values)) if not pairs[v] & refused]
+                chosen.append(max(allowed, key=lambda v: (v in unseen, len(pairs[v] & left))))
+        left -= set(map(frozenset, combinations(chosen, 2)))
+        unseen -= set(chosen)
+        yield case_with(chosen)
+
+
+def case_with(features):
+    """Where an axis has none of these features, its first."""
+    return Case(*(max(values, key=features.__contains__) for values in AXES.values()))
+
+
+def run(case, seed, folder):
+    problem = Problem(case, seed)
+    STEPS[case.output](problem, *STEPS[case.solver](problem), folder)
+
+
+SEED = int(os.environ.get("GFE_PAIRS", 0))
+CASES = list(islice(covering(SEED), None if "GFE_PAIRS" in os.environ else 10))
+
+
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:Only lines, triangles and tetrahedra")
+@pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(str, case)))
+def test_features_work_together(case, tmp_path):
+    run(case, SEED, tmp_path)
+
+
+@pytest.mark.parametrize("pair", REFUSED, ids="-".join)
+def test_a_pair_that_cannot_work_is_refused_by_name(pair, tmp_path):
+    with pytest.raises(ValueError, match=REFUSED[pair]):
+        problem = Problem(case := case_with(pair), SEED)
+        if case.output in pair:
+            STEPS[case.output](problem, problem.start, None, tmp_path)
+        else:
+            STEPS[case.solver](problem)
+
+
+def log_euclidean(rule="geodesic"):
+    manifold = equipped(SPDMatrices(2), SPDLogEuclideanMetric)
+    space = gfe.GFESpace.lagrange(interval(3), manifold, interpolation=rule)
+    return space.interpolate(lambda x: [[2, 0.3], [0.3, 1]] + np.multiply.outer(x[0], np.eye(2)))
+
+
+@pytest.mark.parametrize("rule", ["geodesic", "nonconforming"])
+def test_a_solver_expands_a_matrix_function_anew_at_each_iterate(rule):
+    """The logarithm is a series round the current values, which holds at no others."""
+    goal = np.array([[4, -1], [-1, 0.8]])
+    misfit = gfe.Energy(lambda u, w: total((u.value - goal[..., None, None]) ** 2))
+    u = gfe.minimize(gfe.models.Harmonic() + misfit, log_euclidean(rule), [0]).u
+    assert abs((gfe.models.Harmonic() + misfit).gradient(u)[3:]).max() < 1e-8
+
+
+def test_continuation_goes_on_from_a_linear_problem_that_one_step_solved():
+    """In the logarithms, this is Laplace's equation with a spring at the free end."""
+    start = log_euclidean()
+    spring = gfe.Energy(lambda u, w: w.squared_distance(np.eye(2)[..., None, None]) / 2, on="right")
+    *_, u = gfe.continuation(lambda k: gfe.models.Harmonic() + k * spring, start, [0.8, 1], [0])
+    assert_allclose(u.values[-1] @ u.values[-1], start.values[0], atol=1e-8)
+
+
+def test_orientations_are_a_factor_of_a_product(tmp_path):
+    manifold = ProductManifold([Euclidean(1), gfe.Orientations("O")], point_ndim=1)
+    ends = [[x, *Rotation.from_euler("z", 80 * x, degrees=True).as_matrix().flat] for x in (0, 1)]
+    gfe.GFESpace.lagrange(interval(1), manifold).function(ends).save(tmp_path / "u.npz")
+    energy = gfe.models.Harmonic()(gfe.load(tmp_path / "u.npz"))
+    assert energy == pytest.approx((1 + np.radians(10) ** 2) / 2)
+
+
+def test_the_cases_hold_each_feature_and_the_whole_list_each_pair():
+    assert set().union(*CASES) == set().union(*AXES.values())
+    met = {frozenset(pair) for case in covering(SEED) for pair in combinations(case, 2)}
+    count = sum(len(a) * len(b) for a, b in combinations(AXES.values(), 2))
+    assert len(met) == count - len(REFUSED) and met.isdisjoint(map(frozenset, REFUSED))
