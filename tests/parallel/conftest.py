@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import time
 
 import pytest
 from mpi4py import MPI
@@ -16,6 +17,7 @@ def pytest_runtest_makereport(item):
         os.write(
             STDERR, f"\nRank {MPI.COMM_WORLD.rank}: {item.nodeid}\n{report.longrepr}\n".encode()
         )
+        time.sleep(1)  # or mpiexec may drop the message
         MPI.COMM_WORLD.Abort(1)
     return report
 

@@ -44,8 +44,9 @@ class _Cycle:
         self.team, diagonal = team, team.update(matrix.diagonal())
         self.unit = team.max(diagonal.max(initial=0, where=free)) or 1.0
         live = free & (diagonal > 1e-14 * self.unit)
-        mask = scipy.sparse.diags_array(1.0 * live)
-        matrix = (mask @ matrix @ mask / self.unit + scipy.sparse.diags_array(1.0 * ~live)).tocsr()
+        mask, ones = scipy.sparse.diags_array(1.0 * live), 1.0 * ~live
+        ones[team.own.stop :] = 1  # `lump` needs a diagonal, which a ghost's row may lack
+        matrix = (mask @ matrix @ mask / self.unit + scipy.sparse.diags_array(ones)).tocsr()
         lump(matrix, team)
         self.weights = free[team.own] / self.unit
         operator = petsc_matrix(team, matrix.indptr, matrix.indices, matrix.data, 1)

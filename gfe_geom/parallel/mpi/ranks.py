@@ -5,6 +5,7 @@ end of the block too, or before they next communicate within it.
 """
 
 import sys
+import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -34,6 +35,7 @@ def _abort_when_uncaught() -> None:
         earlier(*details)
         sys.stdout.flush()
         sys.stderr.flush()
+        time.sleep(1)  # or mpiexec may drop the message
         MPI.COMM_WORLD.Abort(1)
 
     sys.excepthook = abort
