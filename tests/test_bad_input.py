@@ -237,3 +237,22 @@ def test_a_seam_of_the_chart_is_crossed_but_not_differentiated():
     assert np.linalg.norm(HARMONIC.gradient(u)) == pytest.approx(0.2 * 2**0.5)
     with pytest.raises(gfe.IllPosedError, match="coordinates jump"):
         u.test_space().basis_function(0, 0).grad([[0.5]])
+
+
+@pytest.mark.parametrize(
+    ("manifold", "point"), [(S2, [0, 0.6, 0.8]), (SPDMatrices(3), np.diag([1, 2, 3]))]
+)
+def test_one_point_is_a_constant_and_other_arrays_are_refused(manifold, point):
+    space = gfe.GFESpace.lagrange(triangle(), manifold)  # as many nodes as components
+    np.testing.assert_allclose(space.interpolate(point)([[0.2], [0.3]])[0], point, atol=1e-14)
+    with pytest.raises(TypeError, match="For nodal values, use function"):
+        space.interpolate([point] * 3)
+    with pytest.raises(ValueError, match="pass this one point to space.interpolate"):
+        space.interpolate(lambda x: point)
+
+
+def test_directors_and_file_names_are_told_what_to_become():
+    with pytest.raises(ValueError, match="is the projector"):
+        gfe.GFESpace.lagrange(square(2), Grassmannian(3, 1)).interpolate(wavy)
+    with pytest.raises(TypeError, match="read_mesh"):
+        gfe.GFESpace.lagrange("plate.msh", S2)

@@ -140,18 +140,24 @@ class GFESpace:
         """The function with these nodal values, ``(n, *shape)``: the paper's E⁻¹."""
         return GFEFunction(self, State(self._inner, self._inner.read_values(values)))
 
-    def interpolate(self, f: Callable[[Array], Array]) -> "GFEFunction":
+    def interpolate(self, f: Callable[[Array], Array] | Array) -> "GFEFunction":
         """The function that equals `f` at the nodes.
 
         Parameters
         ----------
-        f : function from ``(d, n)`` to ``(n, *shape)``
+        f : function from ``(d, n)`` to ``(n, *shape)``, or one point ``shape`` for a constant
             It may be a `GFEFunction` of another mesh or order, which is then transferred. Nodes
             may lie a quarter of a cell outside its mesh, as they do where a boundary is curved.
             Of a nonconforming function, the nearest points of the manifold are taken.
         """
         if not callable(f):
-            raise TypeError("interpolate takes a function of x. For nodal values, use function.")
+            shape = self._inner.target.shape
+            if np.shape(f) != shape:
+                raise TypeError(
+                    f"interpolate takes a function of x, or one point of the shape {shape}. For "
+                    "nodal values, use function."
+                )
+            return self.function(np.broadcast_to(f, (self.nodes.shape[1], *shape)))
         with self._inner.team.together():
             if isinstance(f, GFEFunction):
                 return self.function(inner(f).nearest(self.nodes, slack=0.25))

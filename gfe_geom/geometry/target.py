@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from geomstats.geometry.complex_manifold import ComplexManifold
+from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hpd_matrices import HPDMatrices
 from geomstats.geometry.manifold import Manifold as GeomstatsManifold
 from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
@@ -124,14 +125,24 @@ class Target:
         if is_complex and not any(leaf.is_complex for leaf in self.leaves):
             raise TypeError(f"The {what} are complex, but the manifold is real.")
         if points.shape != (count, *self.shape):
+            hint = self._hint(points.shape, count) if what == "nodal values" else ""
             raise ValueError(
                 f"The {what} have the shape {points.shape}. Expected {(count, *self.shape)}: "
-                f"one for each {item}, with the {item}s first."
+                f"one for each {item}, with the {item}s first.{hint}"
             )
         if not np.isfinite(points).all():
             index = np.nonzero(~np.isfinite(points))[0][0]
             raise ValueError(f"The {what} are NaN or infinite at {item} {index}.")
         return self.split(points)
+
+    def _hint(self, shape: tuple[int, ...], count: int) -> str:
+        """What nodal values of this wrong shape may have been meant as."""
+        lines = isinstance(self.manifold, Grassmannian) and self.manifold.p == 1
+        if lines and shape == (count, self.shape[0]):
+            return " The line along a unit vector n is the projector n[:, :, None] * n[:, None]."
+        if shape == self.shape:
+            return " For a constant function, pass this one point to space.interpolate."
+        return ""
 
     def read_points(
         self,

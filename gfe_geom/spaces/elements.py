@@ -56,7 +56,9 @@ def lagrange_bases(
 def lagrange_basis(mesh: Mesh, order: int, intorder: int | None) -> Basis:
     """A conforming basis of this order."""
     if not isinstance(mesh, skfem.Mesh):
-        raise TypeError(f"Expected a scikit-fem mesh, not {type(mesh).__name__}.")
+        raise TypeError(
+            f"Expected a scikit-fem mesh, not {type(mesh).__name__}. gfe.read_mesh reads a file."
+        )
     element = lagrange_element(mesh, order)
     rule = quadrature(mesh.refdom, 2 * order if intorder is None else intorder)
     return cell_basis(mesh, element, quadrature=rule)

@@ -27,7 +27,8 @@ def shell_space(who: str, mesh: Mesh | Sequence[Mesh], target: Manifold) -> GFES
     for each in meshes:
         if not isinstance(each, skfem.Mesh):
             raise TypeError(
-                f"{who} takes a scikit-fem mesh or a list of them, not {type(each).__name__}."
+                f"{who} takes a scikit-fem mesh or a list of them, not {type(each).__name__}. "
+                "gfe.read_mesh reads a file."
             )
         require_dimension(who, 2, each.dim())
     if all(each.refdom is RefQuad for each in meshes):
