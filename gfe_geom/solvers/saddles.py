@@ -15,7 +15,9 @@ from gfe_geom.solvers.lobpcg import Map, lobpcg, orthonormal
 from gfe_geom.solvers.problem import Point, Unknowns
 from gfe_geom.solvers.spectrum import Scaling
 
-_CHANCE = 0.03  # of missing the best hidden mode; smooth ones are missed far more seldom
+# The chance of missing the best hidden mode; smooth ones are missed far more seldom. A lower one
+# takes more iterations, which matter only on large problems.
+_CHANCE, _SMALL_CHANCE, _SMALL = 0.03, 1e-5, 20_000
 _POLISH = 40  # iterations
 
 
@@ -42,7 +44,7 @@ def _suspect(at: Iterate, unknowns: Unknowns) -> Array | None:
     margin = LEAST_SHIFT * at.gauge.stiffness
     direction = at.inverse(residual)
     square = unknowns.dot(residual, direction)
-    goal = square * _CHANCE**2 / unknowns.count
+    goal = square * (_SMALL_CHANCE if unknowns.count < _SMALL else _CHANCE) ** 2 / unknowns.count
     for _ in range(STALLED):
         image = (at.hessian @ direction + margin * direction) * unknowns.free
         if not (curvature := unknowns.dot(direction, image)) > 0:

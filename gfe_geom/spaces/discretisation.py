@@ -96,7 +96,8 @@ class Discretisation:
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds what defines the space, and none of its rules or caches."""
         choices = nested(self.target, (factor.interpolation for factor in self.factors))
-        return Discretisation, (list(self.bases), self.target, choices, self.orders)
+        arguments = list(self.bases), self.target, choices, self.orders
+        return Discretisation, arguments, {"sections": self.sections}
 
     def _grid(self, bases: list[Basis]) -> Grid:
         return Grid(bases)

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import S2, interval, scatter, wavy
 
 import gfe_geom as gfe
+from gfe_geom.functions.classes import inner
 
 HARMONIC = gfe.models.Harmonic()
 REPAIRED = {
@@ -79,3 +80,14 @@ def test_meshes_orders_and_quadrature_are_kept(mesh):
     u = space.interpolate(lambda x: np.stack([wavy(x), wavy(x / 2)], axis=1))
     assert HARMONIC(copied(u)) == HARMONIC(u)
     assert_array_equal(copied(space).nodes, space.nodes)
+
+
+def test_a_jointed_rod_keeps_the_frames_of_its_members():
+    corner = skfem.MeshLine1(
+        np.array([[0.0, 1, 1], [0, 0, 1], [0, 0, 0]]), np.array([[0, 1], [1, 2]])
+    )
+    rod = gfe.models.CosseratRod(
+        corner, axial_stiffness=9, shear_stiffness=9, bending_stiffness=1, torsional_stiffness=1
+    )
+    sections = inner(pickle.loads(pickle.dumps(rod.reference)).space).sections
+    np.testing.assert_allclose(sections[:, 0, :, 2], np.eye(3)[:2], atol=1e-12)  # the tangents

@@ -3,6 +3,7 @@
 import re
 import warnings
 
+import autograd.numpy as anp
 import numpy as np
 import pytest
 import skfem
@@ -134,3 +135,13 @@ def test_steps_that_stay_ill_posed_end_at_once():
     with pytest.raises(gfe.ConvergenceError, match=r"cell 2.*Refine.*nonconforming") as caught:
         gfe.minimize(HARMONIC + 20 * twist, start, 0)
     assert len(caught.value.history) < 30
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+@pytest.mark.parametrize("cells", range(4, 13))
+def test_the_buckled_state_is_found_on_every_small_mesh(cells, solver):
+    """u = 0 has the energy 12, and is unstable since 12 > π²."""
+    mesh = skfem.MeshLine(np.linspace(0, 1, cells + 1))
+    start = gfe.GFESpace.lagrange(mesh, Euclidean(1)).interpolate(lambda x: 0 * x.T)
+    energy = gfe.models.Harmonic() + gfe.Energy(lambda u, w: 12 * anp.cos(u[0]))
+    assert gfe.minimize(energy, start, "boundary", linear_solver=solver).energy < 11.95
