@@ -1,5 +1,6 @@
 """The chain rule: from the derivative of the flux at the points, to each cell's matrix."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,13 +39,20 @@ def products(rows: list[Array], columns: list[Array]) -> Any:
     return sum(np.einsum("kra...,krb...->ab...", row, column) for row, column in pairs)
 
 
-@lanewise("bij, bji -> bij")
-def _plus_transpose(matrix: Array, mirrored: Array) -> Array:
-    return matrix + transpose(mirrored)
+@lanewise("bij, bji, bi, ij -> bij")
+def _completed(matrix: Array, mirrored: Array | None, nodal: Array | None, same: Array) -> Array:
+    """With the transpose, and with Λ_tt where both nodes are the `same`."""
+    matrix = matrix if mirrored is None else matrix + transpose(mirrored)
+    return matrix if nodal is None else matrix + same * nodal
+
+
+@lru_cache
+def _same_node(m: int, lanes: int) -> Array:
+    return np.repeat(np.eye(m)[..., None], lanes, axis=2)
 
 
 def _block(local: Local, rate: Rate | None, a: int, b: int, symmetric: bool) -> Array:
-    """Zᵀ W + Λ_ty Z + Λ_tt. If `symmetric`, it is X + Xᵀ, where X has half of H and of Λ_tt."""
+    """Zᵀ W + Λ_ty Z + Λ_tt. If `symmetric`, it is X + Xᵀ + Λ_tt, where X has half of H."""
     rows, columns = local.jets[a].tests, local.jets[b].tests
     second = local.jets[a].second(local.flux[a]) if a == b else Second()
     hessians = local.hessian.get((a, b), []) + ([] if second.chart is None else [second.chart])
@@ -54,9 +62,10 @@ def _block(local: Local, rate: Rate | None, a: int, b: int, symmetric: bool) -> 
     if second.mixed is not None and not symmetric:
         sides = [*sides[0], second.mixed], [*sides[1], columns]
     cells = products(*sides, blocks=len(local.batch.cells))
-    if second.nodal is not None:
-        np.einsum("bii...->bi...", cells)[...] += share * second.nodal
-    return _plus_transpose(cells, cells) if symmetric else cells
+    if second.nodal is None and not symmetric:
+        return cells
+    same = _same_node(cells.shape[1], cells.shape[-1])
+    return _completed(cells, cells if symmetric else None, second.nodal, same)
 
 
 def cell_matrices(local: Local, rate: Rate | None) -> dict[tuple[int, int], Array]:

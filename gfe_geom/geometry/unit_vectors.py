@@ -100,21 +100,19 @@ class UnitVectorTangents(Tangents):
         _pull(self.points, covectors, out := np.empty((len(covectors), geometry.dim)))
         return out
 
-    @cached_property
+    @property
     def _mirror(self) -> Array:
         """m, such that frame vector a is eₐ + qₐ m."""
-        q, kappa = self.lifted, self.geometry.kappa
-        mirror = q * (-kappa / (1 + np.abs(q[:, :1])))
-        mirror[:, 0] = np.where(q[:, 0] < 0, kappa, -kappa)
-        return mirror
+        return self._rows[1].T
 
     def _frames(self) -> Array:
-        geometry = self.geometry
-        frames = np.einsum("ka,kj->kaj", self.lifted[:, 1:], self._mirror)
-        frames += np.eye(geometry.dim + 1)[1:]
-        if geometry.embedding is None:
-            return frames / geometry.scale**0.5
-        return frames @ geometry.embedding.jacobian(self.lifted).mT / geometry.scale**0.5
+        geometry, (q, mirror) = self.geometry, self._rows
+        rows = q[1:, None] * mirror
+        rows += np.eye(len(q))[1:, :, None]
+        rows /= geometry.scale**0.5
+        frames = np.ascontiguousarray(rows.transpose(2, 0, 1))
+        embedding = geometry.embedding
+        return frames if embedding is None else frames @ embedding.jacobian(self.lifted).mT
 
     @cached_property
     def coframes(self) -> Array:
@@ -149,7 +147,10 @@ class UnitVectorTangents(Tangents):
     @cached_property
     def _rows(self) -> tuple[Array, Array]:
         """q and m with the components first, on which NumPy is several times faster."""
-        return self.lifted.T.copy(), self._mirror.T.copy()
+        q, kappa = self.lifted.T.copy(), self.geometry.kappa
+        mirror = q * (-kappa / (1 + np.abs(q[0])))
+        mirror[0] = np.where(q[0] < 0, kappa, -kappa)
+        return q, mirror
 
     def exp(self, steps: Array) -> Array:
         geometry, (q, mirror) = self.geometry, self._rows

@@ -171,7 +171,7 @@ class Rule(ABC):
     path = "compiled"
     conforming = True
     jumps = False
-    batch = 8192
+    batch = 16384
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry

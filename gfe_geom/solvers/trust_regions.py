@@ -62,6 +62,7 @@ class Minimisation:
         self.history = history
         self.inner_iterations = self.rejections = 0
         self.obstacles = Obstacles()
+        self.ahead: tuple[Point, Any] = None, None  # a trial point, linearised before its time
         self.last_linearised: Iterate | None = None  # where that is not the current point
         self.own_optimizer: TrustRegions | None = None
         self.stop, self.converged = StoppingRule(tol), False
@@ -77,7 +78,10 @@ class Minimisation:
 
     def _visit(self, u: Point, earlier: Gauge | None) -> None:
         self.linear.report(self.inner_iterations)
-        energy, gradient, hessian = self.problem.linearise(u, self.linear.needs_surrogate)
+        (point, found), self.ahead = self.ahead, (None, None)
+        if point is not u or self.linear.needs_surrogate:
+            found = self.problem.linearise(u, self.linear.needs_surrogate)
+        energy, gradient, hessian = found
         gauge, lifts = (
             Gauge(self.unknowns, u, earlier, hessian.sparse),
             partial(self.unknowns.lifts, u),
@@ -144,13 +148,26 @@ class Minimisation:
         self.last_cost = u, cost * self.energy_unit
         return u
 
+    def _energy(self, u: Point) -> float:
+        """Where convergence is fast, `u` will be accepted, so it is linearised at once."""
+        errors = [each.error for each in self.history[-2:]]
+        fast = len(errors) == 2 and 10 * self.tol < errors[1] ** 2 and errors[1] < errors[0] / 10
+        if (
+            not (fast and self.own_optimizer and self.rejections == 1)
+            or self.linear.direct
+            or self.converged
+        ):
+            return self.problem.energy(u)
+        self.ahead = u, self.problem.linearise(u)
+        return self.ahead[1].energy
+
     def cost(self, u: Point | None) -> float:
         if u is not self.last_cost[0] or u is None:
             self.rejections += 1
             if self.own_optimizer and self.rejections > _MOST_REJECTIONS:
                 raise _Stalled
             try:
-                self.last_cost = u, math.inf if u is None else self.problem.energy(u)
+                self.last_cost = u, math.inf if u is None else self._energy(u)
             except REJECTED as error:
                 self.last_cost, at = (u, math.inf), self.current
                 promise = self.unknowns.dot(at.gradient, at.newton_step)
@@ -159,7 +176,7 @@ class Minimisation:
         return np.float64(self.last_cost[1]) / self.energy_unit  # line searches divide it by zero
 
     def _scaled(self, covector: Array) -> Array:
-        return covector * (self.units / self.energy_unit) * (self.manifold.dim * self.free)
+        return covector * self.weights * self.free_count
 
     def gradient(self, u: Point) -> Array:
         self.last_gradient = self._scaled(self.at(u).gradient)
@@ -171,17 +188,21 @@ class Minimisation:
 
     def hessian(self, u: Point, vector: Array) -> Array:
         self.inner_iterations += 1
-        return self._scaled(self.at(u).hessian @ (vector * self.units))
+        return self._scaled(self.at(u).hessian @ (vector * self.nodal_units))
 
     def precondition(self, u: Point, vector: Array) -> Array:
         current, factor = self.at(u), self.energy_unit / self.manifold.dim
         if vector is self.last_gradient:
-            return current.newton_step / self.units
-        return current.inverse(vector * (factor / self.units)) / self.units
+            return current.newton_step / self.nodal_units
+        return current.inverse(vector * (factor / self.nodal_units)) / self.nodal_units
 
     def run(self, optimizer: Optimizer | None, max_iterations: int) -> tuple[Point, str]:
         """The last point, and why the optimizer stopped."""
         first, options = self.current, dict[str, Any]()
+        # Whole arrays, since NumPy is slow to broadcast along a short axis.
+        self.nodal_units = np.tile(self.units, (len(self.free), 1))
+        self.weights = self.nodal_units / self.energy_unit
+        self.free_count = float(self.manifold.dim) * self.free
         if optimizer is None:
             optimizer = self.own_optimizer = TrustRegions(
                 theta=0,

@@ -155,7 +155,7 @@ def test_factors_of_nested_products_have_their_own_shapes():
 
 
 def test_results_do_not_depend_on_the_number_of_threads():
-    u = gfe.GFESpace.lagrange(square(64), S2).interpolate(wavy)
+    u = gfe.GFESpace.lagrange(square(80), S2).interpolate(wavy)
     assert len(inner(u.space).quadrature(None)) > 2
     before, results = gfe.set_num_threads(1), []
     try:
