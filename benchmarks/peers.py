@@ -4,6 +4,8 @@ NGSolve has no manifolds. Its unknown is a vector field w, with the energy of w 
 projection-based interpolation. A penalty at the vertices removes the freedom to scale w.
 """
 
+import logging
+
 import numpy as np
 from harness import THREADS, fastest
 from problems import SlitPlate, directions, grid
@@ -143,6 +145,7 @@ def ngsolve_shell(across, around):
 
 def magnumnp_reversal():
     """Standard problem 4 by finite differences, with magnum.np's default solver, on one thread."""
+    logging.disable(logging.INFO)  # it reports every step
     import magnumnp
     import torch
 
