@@ -45,6 +45,12 @@ def transpose(matrix: Array) -> Array:
     return matrix.swapaxes(0, 1)
 
 
+def mirrored(matrix: Array) -> Array:
+    """A symmetric matrix from its upper triangle, so that the lower one is never computed."""
+    index = np.arange(len(matrix))
+    return matrix[np.minimum.outer(index, index), np.maximum.outer(index, index)]
+
+
 def identity(vector: Array) -> Array:
     """The unit matrix of the size of `vector`."""
     n = len(vector)

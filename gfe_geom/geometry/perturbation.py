@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from gfe_geom.compiler.program import lanewise
-from gfe_geom.compiler.tensors import matmul, transpose
+from gfe_geom.compiler.tensors import matmul, mirrored, transpose
 from gfe_geom.geometry.divided import Function, divided_differences, multisets
 from gfe_geom.runtime.aliases import Array
 
@@ -147,11 +147,6 @@ def bilinear(
     return np.concatenate(blocks, axis=1)
 
 
-def _mirrored(matrix: Array) -> Array:
-    """A symmetric matrix from its upper triangle, so that the lower one is never computed."""
-    return matrix[np.triu_indices(len(matrix))][multisets(len(matrix), 2).number]
-
-
 @lanewise("gi, gi, gi, gi, g, gi, gi, gi -> gi, gi")
 def second(
     table: list[Array],
@@ -182,8 +177,8 @@ def second(
         return _adjacent(beside) + weights(x + "s" + y) * np.moveaxis(pairs, 0, 3)
 
     ss, tt = ordered("s", "s"), ordered("t", "t")
-    ss = _mirrored(_between(ss + _swapped(ss), s, s, curved))
-    tt = _mirrored(_between(tt + _swapped(tt), t, t, curved))
+    ss = mirrored(_between(ss + _swapped(ss), s, s, curved))
+    tt = mirrored(_between(tt + _swapped(tt), t, t, curved))
     st = _between(ordered("s", "t") + _swapped(ordered("t", "s")), s, t, curved)
     hessian = np.concatenate([np.hstack([ss, st]), np.hstack([transpose(st), tt])])
     if left is None:

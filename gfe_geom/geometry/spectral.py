@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from gfe_geom.compiler.routines import Routine, routine
+from gfe_geom.compiler.tensors import mirrored
 from gfe_geom.compiler.trace import peek
 from gfe_geom.geometry.divided import Function, divided_differences, multisets
 from gfe_geom.geometry.isometry import Map
@@ -54,16 +55,11 @@ class SpectralMap(Map):
             return table[len(index) - 1][multisets(n, len(index)).number[index]]
 
         e, u = offset.reshape(n, n), u.reshape(n, n)
-        h, result = _mirrored(u.T @ ((e + e.T) / 2) @ u), np.zeros((n, n), object)
+        h, result = mirrored(u.T @ ((e + e.T) / 2) @ u), np.zeros((n, n), object)
         for i, j in combinations_with_replacement(span, 2):
             tails = [
                 f(i, k, j) * h[k, j] + sum(f(i, k, l, j) * (h[k, l] * h[l, j]) for l in span)
                 for k in span
             ]
             result[i, j] = (i == j) * f(i) + f(i, j) * h[i, j] + h[i] @ tails
-        return _mirrored(u @ _mirrored(result) @ u.T)
-
-
-def _mirrored(matrix: Array) -> Array:
-    """The symmetric matrix with this upper triangle."""
-    return np.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
+        return mirrored(u @ mirrored(result) @ u.T)
