@@ -73,6 +73,15 @@ def test_benchmarks_and_validation_import_nothing_from_the_tests():
         assert not {name.split(".")[0] for name in imports(file)} & helpers
 
 
+def test_only_what_runs_under_mpiexec_imports_mpi():
+    """`make test` imports every other file, where MPI is not installed."""
+    root = Path(__file__).parents[1]
+    folders = [root / "tests" / "parallel", PACKAGE / "parallel" / "mpi"]
+    for file in [*root.glob("tests/**/*.py"), *FILES.values()]:
+        if {name.split(".")[0] for name in imports(file)} & {"mpi4py", "petsc4py"}:
+            assert any(file.is_relative_to(folder) for folder in folders), file
+
+
 # The inner names that a model's own file needs. Its parts, in a folder beside it, may use more.
 INSIDES = {
     "cosserat_rod": {"state_of", "frames_at"},

@@ -1,4 +1,4 @@
-"""What the tests in parallel/ share."""
+"""What these tests share."""
 
 import numpy as np
 from mpi4py import MPI
