@@ -121,8 +121,7 @@ class Acting:
 
     def _in_frames(self, forces: Array) -> Array:
         pairs = zip(self.u.tangents, self.u.space.target.split(forces), strict=True)
-        parts = [np.einsum("kaA,kA->ka", at.frames, packed) for at, packed in pairs]
-        return self.term.weight * np.hstack(parts)
+        return self.term.weight * np.hstack([at.pull(packed) for at, packed in pairs])
 
     def vector(self) -> Array:
         """``(n, dim)``."""

@@ -52,6 +52,10 @@ class Tangents(ABC):
         """Steps from packed tangent vectors."""
         return np.einsum("kaA,kA->ka", self.coframes, vectors)
 
+    def carry(self, steps: Array, other: "Tangents") -> Array:
+        """The steps at nearby points, which is parallel transport at least to first order."""
+        return other.steps(self.vectors(steps))
+
     def pull(self, covectors: Array) -> Array:
         """The gradient in the frames, ``(k, dim)``, from a derivative in the packed points."""
         return np.einsum("kaA,kA->ka", self.frames, covectors)

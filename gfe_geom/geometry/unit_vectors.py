@@ -9,10 +9,10 @@ import numpy as np
 from scipy.optimize import nnls
 
 from gfe_geom.exceptions import PointError
+from gfe_geom.geometry import unit_steps
 from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, Tangents, left_inverse
 from gfe_geom.geometry.maps import SmoothMap
 from gfe_geom.runtime.aliases import Array, Manifold
-from gfe_geom.runtime.jit import kernel
 from gfe_geom.runtime.lazy import cached_property
 
 _MARGIN = 1e-7
@@ -67,21 +67,6 @@ class UnitVectorGeometry(Geometry):
         return UnitVectorTangents(self, points)
 
 
-@kernel
-def _pull(points: Array, covectors: Array, out: Array) -> None:
-    """The products with the frames of a sphere, which are never formed."""
-    for k in range(len(out)):
-        square, along = points[k, 0] ** 2, 0.0
-        for a in range(out.shape[1]):
-            square += points[k, a + 1] ** 2
-            along += points[k, a + 1] * covectors[k, a + 1]
-        length, first = np.sqrt(square), covectors[k, 0] if points[k, 0] < 0 else -covectors[k, 0]
-        both = length + abs(points[k, 0])
-        mirrored = (first * both - along) / (both * length)
-        for a in range(out.shape[1]):
-            out[k, a] = covectors[k, a + 1] + points[k, a + 1] * mirrored
-
-
 class UnitVectorTangents(Tangents):
     """Frames are the images of e₁ … eₙ under the reflection or boost that takes ±e₀ to q."""
 
@@ -97,13 +82,17 @@ class UnitVectorTangents(Tangents):
         geometry = self.geometry
         if geometry.embedding is not None or geometry.kappa < 0 or geometry.scale != 1:
             return super().pull(covectors)
-        _pull(self.points, covectors, out := np.empty((len(covectors), geometry.dim)))
+        out = np.empty((len(covectors), geometry.dim))
+        unit_steps.pull(*_paired(self.points, covectors), out)
         return out
 
-    @property
-    def _mirror(self) -> Array:
-        """m, such that frame vector a is eₐ + qₐ m."""
-        return self._rows[1].T
+    @cached_property
+    def _rows(self) -> tuple[Array, Array]:
+        """q, and m such that frame vector a is eₐ + qₐ m. NumPy is faster with components first."""
+        q, kappa = self.lifted.T.copy(), self.geometry.kappa
+        mirror = q * (-kappa / (1 + np.abs(q[0])))
+        mirror[0] = np.where(q[0] < 0, kappa, -kappa)
+        return q, mirror
 
     def _frames(self) -> Array:
         geometry, (q, mirror) = self.geometry, self._rows
@@ -137,44 +126,38 @@ class UnitVectorTangents(Tangents):
     def lifted_frames(self, rows: Array) -> Array:
         """The frames of some points among the unit vectors, of length one, ``(k, dim, n + 1)``."""
         q = self.lifted[rows]
-        return q[:, 1:, None] * self._mirror[rows, None] + np.eye(q.shape[1])[1:]
+        return q[:, 1:, None] * self._rows[1].T[rows, None] + np.eye(q.shape[1])[1:]
 
     def check_cells(self, cells: Array) -> None:
         if self.geometry.kappa > 0:
             check = _check_signs if self.geometry.projective else _check_hemisphere
             check(self.lifted[cells])
 
-    @cached_property
-    def _rows(self) -> tuple[Array, Array]:
-        """q and m with the components first, on which NumPy is several times faster."""
-        q, kappa = self.lifted.T.copy(), self.geometry.kappa
-        mirror = q * (-kappa / (1 + np.abs(q[0])))
-        mirror[0] = np.where(q[0] < 0, kappa, -kappa)
-        return q, mirror
-
     def exp(self, steps: Array) -> Array:
-        geometry, (q, mirror) = self.geometry, self._rows
-        x = np.divide(steps.T, geometry.scale**0.5, order="C")
-        angle = np.sqrt((x * x).sum(axis=0)) + 1e-300
-        vectors = (x * q[1:]).sum(axis=0) * mirror
-        vectors[1:] += x
-        cos, sin = (np.cos, np.sin) if geometry.kappa > 0 else (np.cosh, np.sinh)
-        ends = geometry.normalize((cos(angle) * q + sin(angle) / angle * vectors).T)
-        return geometry.embed(np.ascontiguousarray(ends))
+        geometry, (q, steps) = self.geometry, _paired(self.lifted, steps)
+        ends = np.empty(q.shape)
+        unit_steps.exp(q, steps, geometry.kappa, geometry.scale**-0.5, ends)
+        return geometry.embed(ends)
 
     def log(self, targets: Array) -> Array:
-        geometry, (q, mirror) = self.geometry, self._rows
-        v = np.ascontiguousarray(geometry.lift(targets).T)
-        cos = geometry.signs @ (q * v)
-        if geometry.projective:
-            v, cos = v * np.copysign(1.0, cos), np.abs(cos)
-        chord = v - q
-        x = chord[1:] + q[1:] * (geometry.kappa * geometry.signs @ (mirror * chord))
-        x[0, ~x.any(axis=0) & (cos < 0)] = 1e-100  # any direction leads to the antipode
-        sin = np.sqrt((x * x).sum(axis=0))
-        angle = np.arctan2(sin, cos) if geometry.kappa > 0 else np.arcsinh(sin)
-        ratio = np.divide(angle, sin, out=np.ones_like(sin), where=sin > 0)  # sin may underflow
-        return np.stack(x * (geometry.scale**0.5 * ratio), axis=1)
+        geometry, (q, ends) = self.geometry, _paired(self.lifted, self.geometry.lift(targets))
+        steps = np.empty((len(q), geometry.dim))
+        unit_steps.log(q, ends, geometry.kappa, geometry.scale**0.5, geometry.projective, steps)
+        return steps
+
+    def carry(self, steps: Array, other: Tangents) -> Array:
+        assert isinstance(other, UnitVectorTangents)
+        geometry, (q, ends, steps) = self.geometry, _paired(self.lifted, other.lifted, steps)
+        out = np.empty(steps.shape)
+        unit_steps.transport(q, ends, steps, geometry.kappa, geometry.projective, out)
+        return out
+
+
+def _paired(*arrays: Array) -> list[Array]:
+    """With equally many rows, which a kernel does not check, and of its one type."""
+    (count,) = np.broadcast_shapes(*[each.shape[:1] for each in arrays])
+    rows = (x if len(x) == count else x.repeat(count, axis=0) for x in arrays)
+    return [np.require(each, float, "CW") for each in rows]
 
 
 def _check_signs(vectors: Array) -> None:

@@ -21,7 +21,8 @@ class SimplifiedNewton:
 
     While the iteration is known to contract fast, one residual is enough, and the step is linearly
     implicit. That knowledge fades, so every few steps a second iteration renews it. The matrix is
-    renewed when contraction is poor. Nonlocal terms stay out of it until they prove stiff.
+    renewed when contraction is poor, and until then vectors are carried to its state and back.
+    Nonlocal terms stay out of it until they prove stiff.
     """
 
     def __init__(

@@ -177,4 +177,4 @@ class State:
     def carry(self, steps: Array, other: "State") -> Array:
         """Steps at this function as steps at a nearby one: a vector transport."""
         triples = zip(self.space.factors, self.tangents, other.tangents, strict=True)
-        return np.hstack([to.steps(at.vectors(steps[:, f.steps])) for f, at, to in triples])
+        return np.hstack([at.carry(steps[:, f.steps], to) for f, at, to in triples])

@@ -87,6 +87,18 @@ def test_rough_data_decay_in_few_steps_with_few_jacobians(calls):
     assert calls.count("residual") < 400 and calls.count("jacobian") < 25
 
 
+def test_a_precession_keeps_its_matrix_through_many_turns(calls):
+    """Parallel transport commutes with the quarter turn u × ·, as a projection does not.
+
+    u × u̇ is the tangent part of e_z, so u̇ = e_z × u.
+    """
+    gyration = gfe.Residual(lambda u, v, w: total(anp.cross(u.value, u.dot, axis=0) * v.value))
+    residual = gyration + gfe.Energy(lambda u, w: -u[2]).variation()
+    found = course(residual, TILTED, [0, 30], accuracy=1e-6)[-1]
+    np.testing.assert_allclose(found, [0.6 * np.cos(30), 0.6 * np.sin(30), 0.8], atol=1e-3)
+    assert calls.count("jacobian") <= 2
+
+
 def test_algebraic_parts_that_start_wrong_or_jump_are_met():
     def system(u, v, w):
         return (u.dot[0] - u[1]) * v[0] + (u[1] + u[0] - 3.0 * (w.t > 0.55)) * v[1]

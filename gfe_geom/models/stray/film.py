@@ -19,15 +19,26 @@ from gfe_geom.runtime.jit import kernel
 
 @kernel
 def _add_product(starts: Array, columns: Array, data: Array, x: Array, out: Array) -> None:
-    """Add a CSR matrix times three columns. SciPy takes three times as long."""
+    """Add a CSR matrix times three columns. SciPy takes four times as long.
+
+    Two sums take turns, so that no addition waits for the one before it.
+    """
+    one, two = np.uint64(1), np.uint64(2)
     for row in range(len(out)):
-        a, b, c = 0.0, 0.0, 0.0
-        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            value, column = data[entry], np.uint64(np.uint32(columns[entry]))
-            a, b, c = a + value * x[column, 0], b + value * x[column, 1], c + value * x[column, 2]
-        out[row, 0] += a
-        out[row, 1] += b
-        out[row, 2] += c
+        a, b, c, d, e, f = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        entry, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        while entry + one < end:
+            s, i = data[entry], np.uint32(columns[entry])
+            t, j = data[entry + one], np.uint32(columns[entry + one])
+            a, b, c = a + s * x[i, 0], b + s * x[i, 1], c + s * x[i, 2]
+            d, e, f = d + t * x[j, 0], e + t * x[j, 1], f + t * x[j, 2]
+            entry += two
+        if entry < end:
+            s, i = data[entry], np.uint32(columns[entry])
+            a, b, c = a + s * x[i, 0], b + s * x[i, 1], c + s * x[i, 2]
+        out[row, 0] += a + d
+        out[row, 1] += b + e
+        out[row, 2] += c + f
 
 
 def _times(matrix: Sparse, x: Array, out: Array | None = None) -> Array:
