@@ -6,17 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gfe_geom.exceptions import ConvergenceError
-from gfe_geom.functions.classes import GFEFunction, TestFunction, inner, state_of
+from gfe_geom.functions.classes import GFEFunction, TestFunction
 from gfe_geom.problems.follow_path import PathPoint
 from gfe_geom.problems.result import Result
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.spaces.state import State
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
 
-__all__ = ["animate", "plot", "plot3d", "plot_path", "inner", "state_of", "State"]
+__all__ = ["animate", "plot", "plot3d", "plot_path"]
 
 Drawn = GFEFunction | TestFunction
 Fields = Drawn | Sequence[Drawn] | Mapping[str, Drawn]

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom.plotting.canvas import CYCLIC, SIGNED, Canvas, padded
+from gfe_geom.plotting.canvas import Canvas, padded
+from gfe_geom.plotting.colours import CYCLIC, SIGNED
 from gfe_geom.plotting.sites import Source
 from gfe_geom.plotting.view import FieldView, Frame
 from gfe_geom.runtime.aliases import Array

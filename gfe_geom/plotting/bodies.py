@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
+from matplotlib.colors import to_rgba_array
 
 from gfe_geom.geometry.rotation_vectors import rotation_matrices
-from gfe_geom.plotting.canvas import GREY, ORANGE, Canvas, norm_of, padded, unit
+from gfe_geom.plotting.canvas import Canvas, padded, unit
+from gfe_geom.plotting.colours import DIRECTORS, GREY, ORANGE, norm_of, ramp
 from gfe_geom.plotting.cover import links, runs, surface
-from gfe_geom.plotting.frames import DIRECTORS
 from gfe_geom.plotting.lattice import Domain
 from gfe_geom.plotting.sites import Sites, Source
 from gfe_geom.plotting.solids import quadrilaterals, solid_arrows
 from gfe_geom.plotting.view import Frame, View
 from gfe_geom.runtime.aliases import Array
 
-_HEIGHTS = LinearSegmentedColormap.from_list("heights", ["#4f8fd8", "#9fd0ea", "#e6f5f2"])
+_HEIGHTS = ramp("heights", ["#4f8fd8", "#9fd0ea", "#e6f5f2"])
 
 
 def placement(source: Source, sites: Sites) -> tuple[Array, Array]:

@@ -1,40 +1,15 @@
-"""Axes of two or three dimensions behind one set of drawing calls, and the colours."""
+"""Axes of two or three dimensions behind one set of drawing calls."""
 
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize, to_rgba_array
-from matplotlib.ticker import MaxNLocator
+from matplotlib.colors import to_rgba_array
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
+from gfe_geom.plotting.axes import Spaced, shorten
+from gfe_geom.plotting.colours import GREY, PAPER
 from gfe_geom.runtime.aliases import Array
-
-INK, GREY, PAPER = "#1c2433", "#8a93a3", "#f3f5f8"
-RED, GREEN, BLUE, ORANGE = "#d1392c", "#1f9a62", "#2563c4", "#ee8a1c"
-
-
-def _ramp(name: str, colours: Any) -> Colormap:
-    return LinearSegmentedColormap.from_list(name, colours)
-
-
-def _hues(lightness: float, chroma: float) -> Array:
-    turns = np.linspace(0, 1, 37)[:, None] - np.array([0.03, 0.36, 0.64])
-    return lightness + chroma * np.cos(2 * np.pi * turns) * [1, 0.7, 1]
-
-
-# Each pair is a light map to lie behind dark glyphs, and a dark one for glyphs on white.
-SIGNED = (
-    _ramp("signed", ["#4a88d6", "#a3c8ec", "#f7f5f0", "#f8bd98", "#ea7257"]),
-    _ramp("signed_dark", [BLUE, "#6f9fd0", "#a5a0a8", "#e2875f", RED]),
-)
-CYCLIC = (_ramp("cyclic", _hues(0.74, 0.23)), _ramp("cyclic_dark", _hues(0.5, 0.36)))
-AMOUNT = (
-    _ramp("amount", colormaps["YlGnBu"](np.linspace(0.02, 0.64, 16))),
-    _ramp("amount_dark", colormaps["viridis"](np.linspace(0.05, 0.9, 16))),
-)
-PLAIN = (colormaps["viridis"], colormaps["viridis"])
 
 
 def padded(points: Array, dim: int) -> Array:
@@ -44,29 +19,10 @@ def padded(points: Array, dim: int) -> Array:
     return out
 
 
-def norm_of(values: list[Array]) -> Normalize:
-    """The range of all `values`, widened where it is only rounding."""
-    joined = np.concatenate(values)
-    low, high = (joined.min(), joined.max()) if len(joined) else (0, 1)
-    size = max(abs(low), abs(high))
-    if high - low <= 1e-9 * size:
-        low, high = low - (0.1 * size or 1), high + (0.1 * size or 1)
-    return Normalize(low, high)
-
-
-def axes_for(ax: Any, dims: tuple[int, ...]) -> Any:
-    """`ax` if its dimension is among `dims`, or without one new axes of the first."""
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        figure = plt.figure(layout="compressed" if dims[0] == 2 else "constrained")
-        return figure.add_subplot(projection="3d" if dims[0] == 3 else None)
-    if not hasattr(ax, "add_collection"):
-        raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
-    if (3 if ax.name == "3d" else 2) not in dims:
-        how = "with" if dims[0] == 3 else "without"
-        raise ValueError(f"This picture needs {dims[0]}D axes. Make them {how} projection='3d'.")
-    return ax
+def unit(vectors: Array) -> Array:
+    """Vectors ``(..., n)`` of length one, or zero."""
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(lengths > 0, lengths, 1)
 
 
 class Canvas:
@@ -94,15 +50,20 @@ class Canvas:
         bar.ax.tick_params(color=GREY, labelsize="small")
         if ticks:
             bar.set_ticks(list(ticks), labels=list(ticks.values()))
+        else:
+            bar.locator = Spaced(7, least_ticks=2)
+            shorten(bar.ax.xaxis if "location" in style else bar.ax.yaxis)
 
     def frame(self, low: Array, high: Array, margin: float) -> None:
         """Fix the limits round a box, with one scale on all axes."""
         low, high = padded(low, self.dim) - margin, padded(high, self.dim) + margin
         ax, extent = self.ax, high - low
+        power = int(np.floor(np.log10(extent.max())))
         for name, start, end, share in zip("xyz", low, high, extent / extent.max(), strict=False):
             getattr(ax, f"set_{name}lim")(start, end)
             axis = getattr(ax, f"{name}axis")
-            axis.set_major_locator(MaxNLocator(max(2, round(5 * share)), min_n_ticks=1))
+            axis.set_major_locator(Spaced(int(np.ceil(6 * share))))
+            shorten(axis, power)
             if self.dim == 3:
                 axis.set_pane_color(PAPER)
                 axis.line.set_color(GREY)
@@ -159,18 +120,3 @@ class Canvas:
         """The unit vector towards the viewer of 3D axes."""
         up, around = np.radians([self.ax.elev, self.ax.azim])
         return np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
-
-
-def unit(vectors: Array) -> Array:
-    """Vectors ``(..., n)`` of length one, or zero."""
-    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return vectors / np.where(lengths > 0, lengths, 1)
-
-
-def chart(ax: Any, xlabel: str, ylabel: str) -> None:
-    """Style axes that hold graphs."""
-    ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.spines[:].set_color(GREY)
-    ax.tick_params(which="both", color=GREY, labelsize="small")
-    ax.grid(color="#e6e9ef", lw=0.6)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import to_rgb
 
-from gfe_geom.plotting.canvas import BLUE, GREY, INK, RED, Canvas, unit
+from gfe_geom.plotting.canvas import Canvas, unit
+from gfe_geom.plotting.colours import BLUE, GREY, INK, RED
 from gfe_geom.plotting.cover import along, reference_edges, reference_triangles
 from gfe_geom.plotting.sites import Sites, Source
 from gfe_geom.plotting.solids import globe

@@ -70,12 +70,11 @@ def _plain_view(source: Source, d: int) -> type[View]:
     shape = source.target.shape
     if d == 1 and not source.space.grid.embedded:
         return Graphs
-    if any(leaf.is_complex for leaf in source.target.leaves):
-        return Magnitudes if source.is_test else PrincipalComponent
-    if np.prod(shape) == 1:
-        return Scalars
-    if shape in ((2,), (3,)) and (source.is_test or isinstance(source.manifold, Euclidean)):
-        return Arrows
+    if not any(leaf.is_complex for leaf in source.target.leaves):
+        if np.prod(shape) == 1:
+            return Scalars
+        if shape in ((2,), (3,)) and (source.is_test or isinstance(source.manifold, Euclidean)):
+            return Arrows
     return Magnitudes if source.is_test else PrincipalComponent
 
 

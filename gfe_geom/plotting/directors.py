@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom.plotting.canvas import CYCLIC, Canvas, padded
+from gfe_geom.plotting.canvas import Canvas, padded
+from gfe_geom.plotting.colours import CYCLIC
 from gfe_geom.plotting.sites import Source
 from gfe_geom.plotting.view import FieldView
 from gfe_geom.runtime.aliases import Array

@@ -7,7 +7,8 @@ from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.poincare_half_space import PoincareHalfSpace
 from matplotlib.patches import Circle
 
-from gfe_geom.plotting.canvas import BLUE, GREY, INK, PAPER, Canvas
+from gfe_geom.plotting.canvas import Canvas
+from gfe_geom.plotting.colours import BLUE, GREY, INK, PAPER
 from gfe_geom.plotting.cover import outline, wires
 from gfe_geom.plotting.sites import Source
 from gfe_geom.plotting.solids import globe

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom.plotting.canvas import INK, Canvas, padded
+from gfe_geom.plotting.canvas import Canvas, padded
+from gfe_geom.plotting.colours import INK
 from gfe_geom.plotting.sites import Source
 from gfe_geom.plotting.solids import globe, quadrilaterals
 from gfe_geom.plotting.view import FieldView, Frame

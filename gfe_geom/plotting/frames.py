@@ -3,20 +3,19 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
 from scipy.spatial.transform import Rotation
 
 from gfe_geom.geometry.rotation_vectors import rotation_matrices
 from gfe_geom.plotting.arrows import ANGLES
-from gfe_geom.plotting.canvas import BLUE, GREEN, RED, Canvas, padded
+from gfe_geom.plotting.canvas import Canvas, padded
+from gfe_geom.plotting.colours import DIRECTORS, ramp
 from gfe_geom.plotting.sites import Source
 from gfe_geom.plotting.view import FieldView
 from gfe_geom.runtime.aliases import Array
 
-DIRECTORS = to_rgba_array([RED, GREEN, BLUE])
 # The directors have the hues, so the angle has only greys.
-_GREYS = LinearSegmentedColormap.from_list("greys", ["#fcfcfa", "#b4bccb"])
-_BOTH_WAYS = LinearSegmentedColormap.from_list("greys", ["#b4bccb", "#fcfcfa", "#b4bccb"])
+_GREYS = ramp("greys", ["#fcfcfa", "#b4bccb"])
+_BOTH_WAYS = ramp("greys", ["#b4bccb", "#fcfcfa", "#b4bccb"])
 
 
 class Frames(FieldView):

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom.plotting.canvas import BLUE, GREEN, ORANGE, RED, Canvas, chart, norm_of
+from gfe_geom.plotting.axes import chart
+from gfe_geom.plotting.canvas import Canvas
+from gfe_geom.plotting.colours import BLUE, GREEN, ORANGE, RED, norm_of
 from gfe_geom.plotting.cover import runs
 from gfe_geom.plotting.sites import Source, coordinates
 from gfe_geom.plotting.view import Frame, View

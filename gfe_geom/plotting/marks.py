@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.patheffects import withStroke
 
 from gfe_geom.functions.defects import defects
-from gfe_geom.plotting.canvas import BLUE, RED, Canvas, padded
+from gfe_geom.plotting.canvas import Canvas, padded
+from gfe_geom.plotting.colours import BLUE, RED
 from gfe_geom.plotting.cover import surface
 from gfe_geom.plotting.scatter import in_sight
 from gfe_geom.plotting.sites import Source

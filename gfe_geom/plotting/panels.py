@@ -1,19 +1,28 @@
 """The fields of one call, each in its own view, under one set of scales."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from skfem import Mesh
 
-from gfe_geom.functions.classes import GFEFunction, TestFunction
+from gfe_geom.functions.classes import GFEFunction, GFESpace, TestFunction
 from gfe_geom.geometry.target import describe
-from gfe_geom.plotting.canvas import Canvas, axes_for
+from gfe_geom.plotting.axes import axes_for
+from gfe_geom.plotting.canvas import Canvas
 from gfe_geom.plotting.choose import view_of
 from gfe_geom.plotting.marks import Marked
 from gfe_geom.plotting.sites import Source
 from gfe_geom.plotting.view import Frame, View
 from gfe_geom.problems.result import Result
+
+_HINTS = (
+    (Result, " Pass the .u of each."),
+    (Iterator, " For the states of a run, use animate."),
+    (np.ndarray, " Make a function of it, with space.function or from_image."),
+    (GFESpace | Mesh, " Draw a function on it, such as space.interpolate(point)."),
+)
 
 
 def sources_of(fields: Any, factor: int | None) -> list[Source]:
@@ -24,7 +33,7 @@ def sources_of(fields: Any, factor: int | None) -> list[Source]:
         raise ValueError("There are no fields to draw.")
     for field in several:
         if not isinstance(field, GFEFunction | TestFunction):
-            hint = " Pass the .u of each." if isinstance(field, Result) else ""
+            hint = next((text for kind, text in _HINTS if isinstance(field, kind)), "")
             raise TypeError(
                 "Expected a GFEFunction or a TestFunction, or a list or dictionary of them, not "
                 f"{type(field).__name__}.{hint}"

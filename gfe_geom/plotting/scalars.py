@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gfe_geom.plotting.canvas import PLAIN, Canvas
+from gfe_geom.plotting.canvas import Canvas
+from gfe_geom.plotting.colours import PLAIN
 from gfe_geom.plotting.cover import links, runs
 from gfe_geom.plotting.sites import Source, coordinates
 from gfe_geom.plotting.view import FieldView, Frame

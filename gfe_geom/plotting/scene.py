@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.cm import ScalarMappable
 
-from gfe_geom.io.paraview.cells import VTK_NUMBERS
+from gfe_geom.io.meshes.vtk_cells import VTK_NUMBERS
 from gfe_geom.io.paraview.samples import Samples
 from gfe_geom.plotting.bodies import Body, Shell
-from gfe_geom.plotting.canvas import BLUE, GREY, INK, PAPER, RED, padded
+from gfe_geom.plotting.canvas import padded
+from gfe_geom.plotting.colours import BLUE, GREY, INK, PAPER, RED
 from gfe_geom.plotting.disk import Disk
 from gfe_geom.plotting.marks import Marked
 from gfe_geom.plotting.panels import Panels, grid_shape

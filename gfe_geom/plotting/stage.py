@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import to_rgba_array
 
-from gfe_geom.plotting.canvas import INK, Canvas, padded
+from gfe_geom.plotting.canvas import Canvas, padded
+from gfe_geom.plotting.colours import INK
 from gfe_geom.plotting.solids import solid_arrows
 from gfe_geom.runtime.aliases import Array
 
@@ -76,7 +77,8 @@ class Stage(Canvas):
         while title in self.plotter.scalar_bars:  # PyVista would join the two ranges
             title += " "
         limits = [scale.norm.vmin, scale.norm.vmax]
-        style = {"title": title, "color": INK, "n_labels": 3, "fmt": "%.3g"}
+        shared = max(0, int(np.log10(np.abs(limits).max() / np.ptp(limits))))  # leading digits
+        style = {"title": title, "color": INK, "n_labels": 3, "fmt": f"%.{3 + shared}g"}
         style |= {"vertical": True, "position_x": 0.87, "position_y": 0.25, "height": 0.5}
         style |= {"width": 0.06, "title_font_size": 16, "label_font_size": 14}
         # A bar belongs to a mesh, but the glyphs bring their colours ready-made.

@@ -6,7 +6,8 @@ from typing import Any
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from gfe_geom.plotting.canvas import AMOUNT, GREY, INK, PAPER, Canvas, norm_of, padded
+from gfe_geom.plotting.canvas import Canvas, padded
+from gfe_geom.plotting.colours import AMOUNT, GREY, INK, PAPER, norm_of
 from gfe_geom.plotting.cover import links, outline, runs, surface
 from gfe_geom.plotting.lattice import Domain
 from gfe_geom.plotting.scatter import in_sight
@@ -28,7 +29,7 @@ class View(ABC):
     scale: Any = None  # from numbers to colours, once it is prepared
 
     def __init__(self, source: Source, glyphs: int | None) -> None:
-        self.space, self.count = source.space, glyphs
+        self.space = source.space
 
     @abstractmethod
     def read(self, source: Source) -> Frame:

@@ -68,6 +68,9 @@ def test_a_zero_field_is_drawn_without_warnings(mesh, dim, recwarn):
     ("call", "message"),
     [
         (lambda: gfe.plot(iter([ramp(1)])), "list or dictionary"),
+        (lambda: gfe.plot(ramp(slope) for slope in (1, 2)), "use animate"),
+        (lambda: gfe.plot(ramp(1).values), "from_image"),
+        (lambda: gfe.plot(skfem.MeshTri()), "space.interpolate"),
         (lambda: gfe.plot(ramp(1), cell=0), r"Hypersphere\(2\)"),
         (lambda: gfe.plot(ramp(1), factor=0), "is no product"),
         (lambda: gfe.plot(ramp(1), glyphs=-1), "whole number"),

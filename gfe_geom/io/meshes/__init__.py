@@ -133,6 +133,8 @@ def _parse_file(file: Path, limit: Limit, tags: str | None) -> RawMesh:
     if file.suffix.lower() == ".gz":
         data, file = gunzipped(data, limit), file.with_suffix("")
     suffix = file.suffix.lower()
+    if suffix in (".geo", ".step", ".stp", ".iges", ".igs", ".brep"):
+        raise Unusable("it holds a geometry and no mesh; mesh it first, as with Gmsh")
     if suffix not in _READERS:
         formats = from_meshio.formats()
         if suffix in formats:

@@ -13,15 +13,14 @@ from gfe_geom.spaces.topology import components
 
 from .checks import place, spanning_axes
 from .facets import Part, index_sets, name_parts
-from .raw import KINDS, RawMesh, check_nodes, distinct_rows
-from .shapes import SHAPES, complete, corner_count, shape_name
+from .raw import RawMesh, check_nodes, distinct_rows
+from .shapes import KINDS, SHAPES, complete, corner_count, shape_name
 from .source import Unusable
 
 
 def build(raw: RawMesh) -> list[Any]:
     """Return one mesh for each shape among the cells of the highest dimension."""
-    dim = max((KINDS[kind][0] for kind in raw.counts), default=0)
-    if dim == 0:
+    if (dim := raw.dim) == 0:
         raise Unusable("it has no cells; mesh the geometry before saving it")
     kinds = [kind for kind in KINDS if kind in raw.counts and KINDS[kind][0] == dim]
     if dim > 1 and len({kind == shape_name(kind) for kind in kinds}) > 1:

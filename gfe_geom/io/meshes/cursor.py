@@ -1,10 +1,47 @@
-"""Counts and tables of numbers, read alike from text and from binary data."""
+"""Numbers and tables of them, read alike from text and from binary data."""
 
+import contextlib
+import io
 from itertools import accumulate, pairwise
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .source import TRUNCATED, Limit, Unusable, numbers, whole
+from .source import TRUNCATED, Limit, Unusable
+
+_EXPONENTS = bytes.maketrans(b"dD", b"eE")
+
+
+def numbers(text: bytes, dtype: DTypeLike = float) -> np.ndarray:
+    """Parse numbers separated by white space, Fortran's ``1.0D+00`` among them."""
+    if not text or text.isspace():  # numpy would return [-1]
+        return np.empty(0, dtype)
+    # Before 2.3, numpy only warns when it stops early. It then misses a word, at least the last 0.
+    padded = b" " + text.translate(_EXPONENTS) + b" 0"
+    filled = np.frombuffer(padded, np.uint8) > ord(" ")
+    with contextlib.suppress(ValueError, DeprecationWarning):
+        values = np.fromstring(padded, dtype, sep=" ")
+        if len(values) == np.count_nonzero(filled[1:] > filled[:-1]):
+            return values[:-1]
+    parse = float if np.dtype(dtype).kind == "f" else int
+    for line in io.BytesIO(text):
+        for word in line.split():
+            try:
+                parse(word.translate(_EXPONENTS).replace(b"_", b"?"))
+            except ValueError:
+                shown = word[:40].decode(errors="replace")
+                what = "number with a decimal point" if parse is float else "whole number"
+                raise Unusable(f"{shown!r} stands where a {what} should") from None
+    raise Unusable(TRUNCATED)
+
+
+def whole(values: np.ndarray) -> np.ndarray:
+    """Return counts or node numbers as 64-bit integers."""
+    if values.dtype.kind == "f":
+        bad = ~(np.abs(values) < 2**53) | (values != np.floor(values))
+        if bad.any():
+            raise Unusable(f"{values[bad][0]} stands where a whole number should")
+    return values.astype(np.int64)
 
 
 def integers(text: bytes) -> np.ndarray:

@@ -10,8 +10,8 @@ from gfe_geom.spaces.elements import facet_vertices
 from gfe_geom.spaces.extras import attach
 
 from .checks import orientations, place
-from .raw import KINDS, RawMesh, distinct_rows
-from .shapes import SHAPES, corner_count, shape_name
+from .raw import RawMesh, distinct_rows
+from .shapes import KINDS, SHAPES, corner_count, shape_name
 from .source import Unusable
 
 

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from .cursor import whole
 from .raw import RawMesh, loaded
-from .source import Limit, Unusable, beside, whole, without_mark
+from .source import Limit, Unusable, beside, without_mark
 from .vtk_cells import translate
 
 # Where meshio's readers put a format's own group numbers.

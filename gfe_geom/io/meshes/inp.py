@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from .cursor import padded, starts
+from .cursor import padded, starts, whole
 from .inp_cards import Card, cards, instances
 from .inp_sets import Scope, Sets
-from .raw import KINDS, Numbering, RawMesh, node_count
-from .source import Limit, Unusable, decode_name, whole
+from .raw import Numbering, RawMesh
+from .shapes import KINDS, node_count
+from .source import Limit, Unusable, decode_name
 
 # Each family of element types, with the kind for the number that follows its prefix.
 _FAMILIES = {

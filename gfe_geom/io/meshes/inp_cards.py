@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cursor import integers, line_lengths
-from .source import Limit, Unusable, beside, decode_name, numbers, unix_lines, without_mark
+from .cursor import integers, line_lengths, numbers
+from .source import Limit, Unusable, beside, decode_name, unix_lines, without_mark
 
 _COMMENT = re.compile(rb"\n[ \t]*\*\*[^\n]*")
 _INCLUDE = re.compile(rb"\n[ \t]*\*[ \t]*include[ \t]*,[ \t]*input[ \t]*=([^\n]*)", re.IGNORECASE)

@@ -4,9 +4,10 @@ import re
 from pathlib import Path
 
 from .checks import spanning_axes
-from .cursor import Cursor, integers
-from .raw import KINDS, RawMesh, node_count
-from .source import TRUNCATED, Limit, Unusable, numbers, unix_lines
+from .cursor import Cursor, integers, numbers
+from .raw import RawMesh
+from .shapes import node_count
+from .source import TRUNCATED, Limit, Unusable, unix_lines
 
 _KINDS = {
     "edges": "line",
@@ -85,9 +86,8 @@ def _read_text(data: bytes, limit: Limit, mesh: RawMesh) -> RawMesh:
             overfull = (key for n, key in _OVERFULL.get(keyword, []) if size == count * (n + 1))
             _read_cells(mesh, cursor, next(overfull, keyword), "i4")
             cursor.finish()
-    cells = max((KINDS[kind][0] for kind in mesh.counts), default=0)
-    may_be_cut = "end" not in keywords and cells and len(mesh.points)
-    if may_be_cut and len(spanning_axes(mesh.points, cells)) > cells:  # what is left of a volume
+    may_be_cut = "end" not in keywords and mesh.dim and len(mesh.points)  # from a volume
+    if may_be_cut and len(spanning_axes(mesh.points, mesh.dim)) > mesh.dim:
         raise Unusable(f"{TRUNCATED}: it lacks the keyword End, which a surface or curve needs")
     return mesh
 

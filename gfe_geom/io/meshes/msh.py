@@ -6,7 +6,8 @@ import numpy as np
 
 from .cursor import line_lengths, starts
 from .msh_sections import Sections
-from .raw import KINDS, Numbering, RawMesh, by_value, node_count
+from .raw import Numbering, RawMesh, by_value
+from .shapes import KINDS, node_count
 from .source import TRUNCATED, Limit, Unusable
 
 _TYPES = {
@@ -123,8 +124,7 @@ def _binary_cells(file: Sections) -> tuple[np.ndarray, ...]:
 
 def _note_remnants(mesh: RawMesh) -> None:
     """Look for what a lost surface or volume leaves behind, in a file without geometry."""
-    dim = max(KINDS[kind][0] for kind in mesh.counts)
-    used = np.zeros((4, len(mesh.points)), bool)
+    dim, used = mesh.dim, np.zeros((4, len(mesh.points)), bool)
     for kind in mesh.counts:
         used[KINDS[kind][0], mesh.cells(kind)] = True
     extents = np.array([np.ptp(x, axis=0) for x in (mesh.points, mesh.points[used[dim]])])

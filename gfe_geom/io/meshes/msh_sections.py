@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterator
 
-from .cursor import Cursor, integers
-from .source import TRUNCATED, Limit, Unusable, decode_name, numbers, unix_lines
+from .cursor import Cursor, integers, numbers
+from .source import TRUNCATED, Limit, Unusable, decode_name, unix_lines
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s+([48])[ \t]*(?:\r\n|\r|\n)")
 _SECTION = re.compile(rb"\$(\w+)[ \t]*\r?\n")

@@ -8,25 +8,9 @@ import numpy as np
 
 from gfe_geom.spaces.topology import row_keys
 
-from .source import Unusable, whole
-
-#: Dimension and number of nodes of the cells that can be used, under meshio's names.
-KINDS = {
-    "vertex": (0, 1),
-    "line": (1, 2),
-    "line3": (1, 3),
-    "triangle": (2, 3),
-    "triangle6": (2, 6),
-    "quad": (2, 4),
-    "quad8": (2, 8),
-    "quad9": (2, 9),
-    "tetra": (3, 4),
-    "tetra10": (3, 10),
-    "hexahedron": (3, 8),
-    "hexahedron20": (3, 20),
-    "hexahedron27": (3, 27),
-    "wedge": (3, 6),
-}
+from .cursor import whole
+from .shapes import KINDS, node_count
+from .source import Unusable
 
 #: Cell data that hold group numbers, in formats with no groups of their own. The first one wins.
 TAG_ARRAYS = (
@@ -55,16 +39,6 @@ class CellArray(NamedTuple):
 def loaded(values: np.ndarray) -> CellArray:
     """Offer cell data that has been read already."""
     return CellArray(lambda: values, values.dtype.kind in "iu")
-
-
-def node_count(kind: str) -> int:
-    """Return the number of nodes of a kind of cell, or refuse the kind."""
-    if kind not in KINDS:
-        raise Unusable(
-            f"it has unsupported cells ({kind}); mesh with lines, triangles, quadrilaterals, "
-            "tetrahedra or hexahedra of order 1 or 2, or wedges of order 1"
-        )
-    return KINDS[kind][1]
 
 
 def by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -190,6 +164,11 @@ class RawMesh:
             first, labels = distinct_rows(ranks.reshape(self.points.shape))
             for kind in self.counts:
                 self._blocks[kind] = [first[labels[self.cells(kind)]]]
+
+    @property
+    def dim(self) -> int:
+        """The highest dimension among the cells so far."""
+        return max((KINDS[kind][0] for kind in self.counts), default=0)
 
     def cells(self, kind: str) -> np.ndarray:
         """Return all cells of one kind, shape (cells, nodes)."""

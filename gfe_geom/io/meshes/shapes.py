@@ -1,9 +1,29 @@
-"""Reference cells: from VTK's order of nodes to scikit-fem's."""
+"""The kinds of cell, and the way from VTK's order of nodes to scikit-fem's."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import skfem
+
+from .source import Unusable
+
+#: Dimension and number of nodes of the cells that can be used, under meshio's names.
+KINDS = {
+    "vertex": (0, 1),
+    "line": (1, 2),
+    "line3": (1, 3),
+    "triangle": (2, 3),
+    "triangle6": (2, 6),
+    "quad": (2, 4),
+    "quad8": (2, 8),
+    "quad9": (2, 9),
+    "tetra": (3, 4),
+    "tetra10": (3, 10),
+    "hexahedron": (3, 8),
+    "hexahedron20": (3, 20),
+    "hexahedron27": (3, 27),
+    "wedge": (3, 6),
+}
 
 
 class Shape(NamedTuple):
@@ -42,6 +62,16 @@ SHAPES = {
 def shape_name(kind: str) -> str:
     """Return ``"quad"`` for ``"quad8"``."""
     return kind.rstrip("0123456789")
+
+
+def node_count(kind: str) -> int:
+    """Return the number of nodes of a kind of cell, or refuse the kind."""
+    if kind not in KINDS:
+        raise Unusable(
+            f"it has unsupported cells ({kind}); mesh with lines, triangles, quadrilaterals, "
+            "tetrahedra or hexahedra of order 1 or 2, or wedges of order 1"
+        )
+    return KINDS[kind][1]
 
 
 def corner_count(kind: str) -> int:

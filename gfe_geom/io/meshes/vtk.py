@@ -7,9 +7,9 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from .cursor import Cursor
+from .cursor import Cursor, numbers, whole
 from .raw import RawMesh, loaded
-from .source import TRUNCATED, Limit, Unusable, numbers, unix_lines, whole
+from .source import TRUNCATED, Limit, Unusable, unix_lines
 from .vtk_cells import GHOSTS, POLYGONAL, Cells, add_cells, lattice_cells, lattice_points
 
 _HEADER = re.compile(rb"\s*#\s*vtk[^\r\n]*(?:\r\n|\r|\n)[^\r\n]*+\s++(ASCII|BINARY)\s", re.I)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .raw import RawMesh, by_value, node_count
+from .raw import RawMesh, by_value
+from .shapes import node_count
 from .source import TRUNCATED, Limit, Unusable
 
 #: Types, offsets and connectivity: cell i has the nodes ``connectivity[offsets[i]:offsets[i+1]]``.
@@ -24,6 +25,7 @@ _TYPES = {
     **{69: "VTK_LAGRANGE_TRIANGLE", 70: "VTK_LAGRANGE_QUADRILATERAL", 8: "pixel", 11: "voxel"},
     **{71: "VTK_LAGRANGE_TETRAHEDRON", 72: "VTK_LAGRANGE_HEXAHEDRON", 73: "VTK_LAGRANGE_WEDGE"},
 }
+VTK_NUMBERS = {kind: number for number, kind in _TYPES.items()}
 # The Lagrange hexahedron of order 2 is absent because VTK 9 changed the order of its nodes.
 _BY_SIZE = {
     "polygon": {3: "triangle", 4: "quad"},

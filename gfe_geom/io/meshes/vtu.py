@@ -12,9 +12,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from .cursor import Cursor
+from .cursor import Cursor, numbers, whole
 from .raw import CellArray, RawMesh, check_nodes
-from .source import TRUNCATED, Limit, Unusable, child, numbers, parse_xml, whole
+from .source import TRUNCATED, Limit, Unusable, child, parse_xml
 from .vtk_cells import GHOSTS, POLYGONAL, Cells, add_cells, lattice_cells, lattice_points
 
 _APPENDED = re.compile(rb"<AppendedData([^<>]*)>\s*_")

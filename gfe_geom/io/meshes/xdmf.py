@@ -8,9 +8,10 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from .cursor import Cursor
-from .raw import KINDS, CellArray, RawMesh, check_nodes, node_count
-from .source import TRUNCATED, Limit, Unusable, beside, child, numbers, parse_xml, whole
+from .cursor import Cursor, numbers, whole
+from .raw import CellArray, RawMesh, check_nodes
+from .shapes import KINDS, node_count
+from .source import TRUNCATED, Limit, Unusable, beside, child, parse_xml
 
 # For each kind, its code in a mixed topology and its names.
 _TOPOLOGIES = {
@@ -60,8 +61,7 @@ def read(data: bytes, path: Path, limit: Limit, tags: str | None) -> RawMesh:
             and (item.get("Reference") or _size(item) == count)
         }
         alone = list(arrays) if geometry is None and len(fields) == 1 else []  # DOLFINx's mesh tags
-        top = max((KINDS[kind][0] for kind in mesh.counts), default=0)
-        values = mesh.choose(arrays, alone, all(KINDS[kind][0] < top for kind, _ in blocks))
+        values = mesh.choose(arrays, alone, all(KINDS[kind][0] < mesh.dim for kind, _ in blocks))
         mesh.names, end = {} if values is None else _names(grid), 0
         for kind, nodes in blocks:
             end += len(nodes)

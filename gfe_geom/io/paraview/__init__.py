@@ -4,24 +4,24 @@ import os
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from pathlib import Path
 from typing import Any, TypeVar
-from xml.etree import ElementTree
 
 import numpy as np
 
 from gfe_geom.functions.classes import GFESpace
+from gfe_geom.io.paraview import series
 from gfe_geom.io.paraview.pieces import write_pvtu
-from gfe_geom.io.paraview.vtu import escaped, team_of, write_vtu
+from gfe_geom.io.paraview.vtu import team_of, write_vtu
 from gfe_geom.problems.arguments import read_sequence
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.runtime.atomic import replacing
-from gfe_geom.spaces.discretisation import Discretisation
 
-__all__ = ["write_vtk", "write_vtk_series", "Discretisation"]
+__all__ = ["write_vtk", "write_vtk_series"]
 
 State = TypeVar("State")
 
 
 def _with_extension(path: str | os.PathLike[str], extension: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"The file's name comes first, not a {type(path).__name__}.")
     file = Path(path)
     if file.suffix.lower() != extension:
         raise ValueError(
@@ -69,37 +69,6 @@ def write_vtk(
         write_pvtu(_with_extension(path, ".vtu").with_suffix(".pvtu"), space, fields)
 
 
-def _step_name(index: Path, number: int, in_pieces: bool) -> str:
-    return f"{index.stem}_{number:06d}.{'p' * in_pieces}vtu"
-
-
-def _earlier_entries(index: Path, start: float) -> list[str]:
-    """Those before `start` in a series that is to be continued."""
-    try:
-        root = ElementTree.parse(index).getroot()
-        steps = [(float(s.attrib["timestep"]), s.attrib["file"]) for s in root.iter("DataSet")]
-        names = [_step_name(index, i, file.endswith(".pvtu")) for i, (_, file) in enumerate(steps)]
-        if not steps or names != [file for _, file in steps]:
-            raise ValueError("it lists other files")
-    except (ElementTree.ParseError, KeyError, ValueError) as error:
-        raise ValueError(
-            f"Cannot append to {index}: write_vtk_series did not write it under this name."
-        ) from error
-    return [_entry(file, time) for time, file in steps if time < start]
-
-
-def _entry(file: str, time: float) -> str:
-    return f'<DataSet timestep="{float(time)!r}" file="{escaped(file)}"/>\n'
-
-
-def _write_index(index: Path, entries: list[str]) -> None:
-    with replacing(index) as draft:
-        draft.write_text(
-            '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
-            f"{''.join(entries)}</Collection>\n</VTKFile>\n"
-        )
-
-
 def write_vtk_series(
     path: str | os.PathLike[str],
     times: Sequence[float] | Array,
@@ -144,17 +113,17 @@ def write_vtk_series(
         raise TypeError("states must yield one function, or dictionary of fields, for each time.")
     if isinstance(states, Sized) and len(states) != len(moments):
         raise ValueError(f"There are {len(moments)} times but {len(states)} states.")
-    entries = _earlier_entries(index, moments[0]) if append and index.exists() else []
+    entries = series.earlier_entries(index, moments[0]) if append and index.exists() else []
     samples, count = None, 0
     for count, state in enumerate(states, start=1):
         if count > len(moments):
             raise ValueError(f"There are more states than the {len(moments)} times.")
         fields = state if isinstance(state, Mapping) else {"u": state}
         team = team_of(None, fields)
-        file = index.with_name(_step_name(index, len(entries), team.is_shared))
-        entries.append(_entry(file.name, moments[count - 1]))
+        file = index.with_name(series.step_name(index, len(entries), team.is_shared))
+        entries.append(series.entry(file.name, moments[count - 1]))
         samples = (write_pvtu if team.is_shared else write_vtu)(file, None, fields, samples)
-        team.on_root(lambda: _write_index(index, entries))
+        team.on_root(lambda: series.write_index(index, entries))
     if count < len(moments):
         raise ValueError(f"There are {len(moments)} times but only {count} states.")
     return state

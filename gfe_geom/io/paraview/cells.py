@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from skfem.refdom import RefHex, RefLine, RefQuad, RefTet, RefTri, RefWedge
 
+from gfe_geom.io.meshes.shapes import SHAPES
 from gfe_geom.runtime.aliases import Array, Element
 from gfe_geom.spaces.elements import shape_functions
 
@@ -19,14 +20,6 @@ _TYPES = {
     RefHex: ("hexahedron", "hexahedron27"),
     RefWedge: ("wedge",),
 }
-# VTK's own numbers for them, in the same order.
-VTK_NUMBERS = dict(
-    zip(
-        sum(_TYPES.values(), ()),
-        (3, 21, 68, 5, 22, 69, 9, 28, 70, 10, 24, 71, 12, 29, 13),
-        strict=True,
-    )
-)
 _HIGHEST = 8
 # Polynomials of order p have a total degree of at most p in each of these groups of coordinates.
 _GROUPS = {
@@ -37,10 +30,6 @@ _GROUPS = {
     RefHex: [[0], [1], [2]],
     RefWedge: [[0, 1], [2]],
 }
-_HEXAHEDRON = (  # in halves: vertices, edges, faces, centre
-    "000 200 220 020 002 202 222 022 100 210 120 010 102 212 122 012 001 201 221 021 "
-    "011 211 101 121 110 112 111"
-)
 _SIMPLEX_EDGES = [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]
 _SIMPLEX_FACES = [(0, 1, 3), (2, 3, 1), (0, 3, 2), (0, 2, 1)]
 
@@ -92,7 +81,7 @@ def lattice(refdom: type, order: int) -> Array:
     if refdom is RefWedge:
         return vertices[[0, 2, 1, 3, 5, 4]]  # meshio's writer swaps these pairs back
     if refdom is RefHex:
-        return np.array([list(word) for word in _HEXAHEDRON.split()], int)[: (order + 1) ** 3] / 2
+        return SHAPES["hexahedron"].reference_nodes()[: (order + 1) ** 3]
     if refdom is RefQuad:
         inner = np.arange(1, order) / order
         edges: list[Any] = [

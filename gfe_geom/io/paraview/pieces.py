@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 
 from gfe_geom.io.paraview.samples import Samples
-from gfe_geom.io.paraview.vtu import escaped, sampled_mesh, spaces_of, team_of, write_mesh
+from gfe_geom.io.paraview.vtu import escaped, placed, sampled_mesh, spaces_of, team_of, write_mesh
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.atomic import replacing
 
 
 def _local(name: str, field: Any, spaces: list[Any]) -> Any:
     """An array on the own nodes or on all cells of the mesh, as one on what this rank holds."""
-    named = isinstance(field, tuple) and len(field) == 2 and isinstance(field[0], str)
-    team, grid, where = spaces[0].team, spaces[0].grid, field[0] if named else None
     if callable(field):
         return field
+    team, grid, (where, field) = spaces[0].team, spaces[0].grid, placed(field)
     with team.apart():
-        array = np.asarray(field[1] if named else field)
+        array = np.asarray(field)
         rows = len(array) if array.ndim and array.dtype.kind in "biufc" else -1
     homes = [s for s in spaces if where != "cells" and not team.max(rows != s.team.own.stop)]
     on_cells = where != "nodes" and not team.max(rows != grid.total)
@@ -32,10 +31,9 @@ def _local(name: str, field: Any, spaces: list[Any]) -> Any:
     if on_cells:
         return "cells", np.concatenate([array[each.cells + each.offset] for each in grid.origins])
     extended = homes[0].team.extended
-    is_complex = team.max(np.iscomplexobj(array))
-    return "nodes", extended(array.real) + 1j * extended(array.imag) if is_complex else extended(
-        array
-    )
+    if team.max(np.iscomplexobj(array)):
+        return "nodes", extended(array.real) + 1j * extended(array.imag)
+    return "nodes", extended(array)
 
 
 def _own_cells(mesh: Any, own: list[Array]) -> Any:

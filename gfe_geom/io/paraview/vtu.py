@@ -12,6 +12,7 @@ from gfe_geom.functions.defects import Defects
 from gfe_geom.io.paraview.marks import write_points
 from gfe_geom.io.paraview.samples import Samples, same_cells
 from gfe_geom.io.paraview.views import Named, components, leaf_names, views
+from gfe_geom.problems.result import Result
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.atomic import replacing
 from gfe_geom.runtime.team import ALONE, Team
@@ -62,6 +63,8 @@ def spaces_of(space: GFESpace | None, fields: Mapping[str, Any]) -> list[Discret
         )
     spaces = [] if space is None else [inner(space)]
     for name, field in fields.items():
+        if isinstance(field, Result):
+            raise TypeError(f"The field {name!r} is a solver's Result. Pass its function, .u.")
         own = _space_of(field)
         if own is not None and own not in spaces:
             if spaces and not same_cells(spaces[0].grid, own.grid):
@@ -78,17 +81,22 @@ def spaces_of(space: GFESpace | None, fields: Mapping[str, Any]) -> list[Discret
     return spaces
 
 
+def placed(field: Any) -> tuple[str | None, Any]:
+    """A pair such as ``("nodes", array)``, with None for the place of a bare array."""
+    named = isinstance(field, tuple) and len(field) == 2 and isinstance(field[0], str)
+    return field if named else (None, field)
+
+
 def _read_array(
     name: str, field: Any, spaces: list[Discretisation]
 ) -> tuple[Discretisation | None, Array]:
     """The space whose nodes the array belongs to, or None for the cells; and its numbers."""
     counts = {"nodes": [space.count for space in spaces], "cells": [spaces[0].grid.count]}
-    if isinstance(field, Defects):
-        field = "cells", field.by_cell
-    if isinstance(field, tuple) and len(field) == 2 and isinstance(field[0], str):
-        if field[0] not in counts:
-            raise ValueError(f"The field {name!r} must be on 'nodes' or 'cells', not {field[0]!r}.")
-        counts, field = {field[0]: counts[field[0]]}, field[1]
+    place, field = ("cells", field.by_cell) if isinstance(field, Defects) else placed(field)
+    if place is not None:
+        if place not in counts:
+            raise ValueError(f"The field {name!r} must be on 'nodes' or 'cells', not {place!r}.")
+        counts = {place: counts[place]}
     array = np.asarray(field)
     if array.dtype.kind not in "biufc" or not array.ndim or not array.size:
         raise TypeError(

@@ -79,7 +79,8 @@ def test_damage_raises_nothing_else(tmp_path_factory, samples, name, seed):
 @pytest.mark.parametrize(
     ("name", "text", "cause"),
     [
-        ("a.step", "solid", "format is unknown"),
+        ("a.txt", "solid", "format is unknown"),
+        ("a.step", "solid", "mesh it first"),
         ("a.msh", " \n", "empty"),
         ("a.msh", "Mesh", "header of Gmsh"),
         ("a.msh", GMSH.format("3", "", ""), "save it as 4.1"),
