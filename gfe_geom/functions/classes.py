@@ -155,7 +155,7 @@ class GFESpace:
             if np.shape(f) != shape:
                 raise TypeError(
                     f"interpolate takes a function of x, or one point of the shape {shape}. For "
-                    "nodal values, use function."
+                    "nodal values, use function." + self._inner.target.hint((1, *np.shape(f)), 1)
                 )
             return self.function(np.broadcast_to(f, (self.nodes.shape[1], *shape)))
         with self._inner.team.together():
@@ -384,9 +384,9 @@ def state_of(u: object, *, whole_for: str | None = None) -> State:
     `whole_for` names a caller that does not work across ranks.
     """
     if not isinstance(u, GFEFunction):
-        raise TypeError(
-            f"Expected a GFEFunction, not {type(u).__name__}. Make one with space.function."
-        )
+        holds_one = isinstance(getattr(u, "u", None), GFEFunction)
+        advice = "Pass its .u." if holds_one else "Make one with space.function."
+        raise TypeError(f"Expected a GFEFunction, not {type(u).__name__}. {advice}")
     if whole_for:
         inner(u).space.team.refuse(whole_for)
     return inner(u)

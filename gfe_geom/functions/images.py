@@ -41,6 +41,8 @@ def _read_image(values: ArrayLike, target: Target) -> tuple[Array, Array]:
         raise ValueError(
             f"The image has the shape {image.shape}. Expected one to three axes of at least two "
             f"pixels, followed by the shape {target.shape} of {describe(target.manifold)}."
+            + " Drop an axis of one pixel with np.squeeze."
+            * (1 in image.shape[:d])
         )
     present = np.isfinite(image.data) & ~np.ma.getmaskarray(image)
     return np.asarray(image.data), present.reshape(*image.shape[:d], -1).all(axis=-1)

@@ -121,11 +121,16 @@ class Target:
             is_complex = np.iscomplexobj(points)
             points = points.astype(complex if is_complex else float)
         except (TypeError, ValueError) as error:
+            if "inhomogeneous" in str(error):
+                raise TypeError(
+                    f"The {what} must be an array of numbers, but their parts differ in length. "
+                    "Write a constant component like 0 * x[0], and join them with np.column_stack."
+                ) from None
             raise TypeError(f"The {what} must be an array of numbers: {error}") from None
         if is_complex and not any(leaf.is_complex for leaf in self.leaves):
             raise TypeError(f"The {what} are complex, but the manifold is real.")
         if points.shape != (count, *self.shape):
-            hint = self._hint(points.shape, count) if what == "nodal values" else ""
+            hint = self.hint(points.shape, count) if what == "nodal values" else ""
             raise ValueError(
                 f"The {what} have the shape {points.shape}. Expected {(count, *self.shape)}: "
                 f"one for each {item}, with the {item}s first.{hint}"
@@ -135,11 +140,11 @@ class Target:
             raise ValueError(f"The {what} are NaN or infinite at {item} {index}.")
         return self.split(points)
 
-    def _hint(self, shape: tuple[int, ...], count: int) -> str:
+    def hint(self, shape: tuple[int, ...], count: int) -> str:
         """What nodal values of this wrong shape may have been meant as."""
         lines = isinstance(self.manifold, Grassmannian) and self.manifold.p == 1
         if lines and shape == (count, self.shape[0]):
-            return " The line along a unit vector n is the projector n[:, :, None] * n[:, None]."
+            return " A line along unit vectors n is the projector n[..., None] * n[..., None, :]."
         if shape == self.shape:
             return " For a constant function, pass this one point to space.interpolate."
         return ""

@@ -135,6 +135,7 @@ class Grid:
         if str(name) not in names:
             raise ValueError(
                 f"The mesh has no boundary named {name!r}. Its boundaries are {names}."
+                + f" {name!r} is a subdomain." * (str(name) in self.names("subdomains"))
                 + self._other_names()
             )
         masks = []
