@@ -306,6 +306,11 @@ def test_energies_by_term_and_the_mean():
         (skfem.MeshTet(), {"thickness": 1}, "two dimensions"),
         (skfem.MeshTet(), {"thickness": 1, "stray_field": False}, "two dimensions"),
         (skfem.MeshLine(), {}, "not of a line"),
+        (
+            skfem.MeshTri1DG.init_tensor(*[np.linspace(0, 1, 4)] * 2, periodic=[0]),
+            {"thickness": 1},
+            "periodic mesh",
+        ),
         (surfaces.ellipsoid(0, 1), {"thickness": 1}, "surface in space"),
         (skfem.MeshTet(), {"on": "boundary"}, "is a boundary"),
         (skfem.MeshTri(), {"thickness": 0}, "thickness must be positive"),

@@ -53,6 +53,11 @@ def _check(space: Discretisation, thickness: float | None) -> None:
             f"{'line' if grid.dim == 1 else 'surface in space'}. Mesh the magnet in three "
             "dimensions, or in the plane with thickness=."
         )
+    if not all(part.shape_element.nodal_dofs for part in grid.parts):
+        raise ValueError(
+            "The stray field has no periodic images, so it cannot take a periodic mesh. Mesh a "
+            "whole magnet, or stand in for the field by a shape anisotropy."
+        )
     if grid.dim == 2 and thickness is None:
         raise ValueError("The stray field of a mesh of two dimensions needs the film's thickness=.")
     if grid.dim == 3 and thickness is not None:
