@@ -6,10 +6,11 @@ import numpy as np
 
 from gfe_geom.exceptions import REJECTED
 from gfe_geom.linear.direct import Factorisation
+from gfe_geom.solvers.iterates import Iterate
 from gfe_geom.solvers.linearisation import BreakdownError, Linearisation
 from gfe_geom.solvers.path import Path
 from gfe_geom.solvers.problem import Point
-from gfe_geom.solvers.saddles import Iterate, negative_mode
+from gfe_geom.solvers.saddles import negative_mode
 from gfe_geom.solvers.stability import Stability, is_symmetric
 
 _MARGIN = 1e-10  # of the diagonal; the eigenvalue of a symmetry is smaller

@@ -7,6 +7,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from gfe_geom.exceptions import ConvergenceError
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.runtime.threads import serial_blas
+from gfe_geom.solvers.iterates import Iterates
 from gfe_geom.solvers.newton import Newton
 from gfe_geom.solvers.problem import Point, Problem
 from gfe_geom.solvers.progress import Iteration, Solution
@@ -32,18 +33,18 @@ def find_minimum(
     with serial_blas():
         while True:
             left = max_iterations - len(history)
-            run = Minimisation(problem, start, linear, tol, bar, history)
-            if not run.converged and run.energy_unit < _LEAST_ENERGY:
+            run = Minimisation(iterates := Iterates(problem, start, linear, tol, bar, history))
+            if not iterates.converged and run.energy_unit < _LEAST_ENERGY:
                 # The energy underflows where the gradient does not, so only the gradient can lead.
                 u, steps = Newton(problem, linear, tol, max_iterations, bar).run(start)
                 energy = problem.energy(u)
                 return Solution(u, tuple(each._replace(energy=energy) for each in steps))
             u, reason = start, "max iterations reached just after leaving a saddle"
-            if not run.converged and left > 0:
+            if not iterates.converged and left > 0:
                 u, reason = run.run(optimizer, left)
-                run.at(u)
+                iterates.at(u)
             line_search_ended = optimizer is not None and "step_size" in reason
-            if not (run.converged or (line_search_ended and run.hidden_by_rounding())):
+            if not (iterates.converged or (line_search_ended and run.hidden_by_rounding())):
                 raise ConvergenceError(
                     f"minimize stopped at an estimated error of {history[-1].error:.1e}, with "
                     f"tol = {tol:.1e}: {reason}. Check that the energy is smooth and bounded "
@@ -53,4 +54,4 @@ def find_minimum(
                 )
             if not leave_saddles or (start := run.below_saddle()) is None:
                 return Solution(u, tuple(history))
-            del run  # and its factors
+            del run, iterates  # and their factors

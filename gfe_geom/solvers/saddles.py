@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from gfe_geom.linear.direct import LEAST_SHIFT, Factorisation
-from gfe_geom.linear.operator import Action, Operator
 from gfe_geom.linear.solver import STALLED
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.solvers.gauge import Gauge
+from gfe_geom.solvers.iterates import Iterate
 from gfe_geom.solvers.lobpcg import Map, lobpcg, orthonormal
 from gfe_geom.solvers.problem import Point, Unknowns
 from gfe_geom.solvers.spectrum import Scaling
@@ -19,18 +17,6 @@ from gfe_geom.solvers.spectrum import Scaling
 # takes more iterations, which matter only on large problems.
 _CHANCE, _SMALL_CHANCE, _SMALL = 0.03, 1e-5, 20_000
 _POLISH = 40  # iterations
-
-
-class Iterate(NamedTuple):
-    """A point of a minimisation, with a definite approximate `inverse` of its Hessian."""
-
-    u: Point
-    energy: float
-    gradient: Array
-    hessian: Operator
-    inverse: Action
-    newton_step: Array
-    gauge: Gauge
 
 
 def _suspect(at: Iterate, unknowns: Unknowns) -> Array | None:

@@ -1,21 +1,19 @@
-"""The length of the next step, in a load, an arc length or a time."""
+"""The length of the next step, in a load or an arc length."""
 
 
 class StepControl:
-    """Chooses steps from an *excess*: a measure of a step, divided by its aim.
+    """Chooses steps from an *excess*: a measure in proportion to a step, divided by its aim.
 
     Parameters
     ----------
     step : float
         The first length.
-    order : float
-        The power of the length with which an excess grows.
     growth : float
         The greatest factor from one length to the next.
     """
 
-    def __init__(self, step: float, *, order: float = 1.0, growth: float = 4.0) -> None:
-        self.step, self.order, self.growth = step, order, growth
+    def __init__(self, step: float, *, growth: float = 4.0) -> None:
+        self.step, self.growth = step, growth
         self._wary = False
 
     def next(self, position: float, goal: float) -> float:
@@ -27,13 +25,13 @@ class StepControl:
 
     def accept(self, length: float, excess: float) -> None:
         """After a good step. One that a goal has cut short does not shorten the next."""
-        allowed = max(excess, 1e-300) ** (-1 / self.order) * length
+        allowed = length / max(excess, 1e-300)
         self.step = min(allowed, max((1.5 if self._wary else self.growth) * length, self.step))
         self._wary = False
 
     def shorten(self, length: float, excess: float) -> None:
         """Before a step that would be too long."""
-        self.step = length * min(max(excess ** (-1 / self.order), 1e-3), 0.8)
+        self.step = length * min(max(1 / excess, 1e-3), 0.8)
 
     def reject(self, length: float) -> None:
         """After a step that failed."""

@@ -106,3 +106,21 @@ def test_whole_turns_of_the_boundary_are_not_missed(turns):
     energy, angle = gfe.models.Harmonic(), 2 * np.pi * turns
     *_, u = gfe.continuation(lambda load: energy, start, [0, angle], "boundary", boundary=ends)
     assert energy(u) == pytest.approx(angle**2 / 2)
+
+
+def test_under_multigrid_a_fast_minimisation_assembles_once_a_step(monkeypatch):
+    orders, assemble = [], FormProblem.assemble
+
+    def counted(self, point, order, surrogates=False):
+        orders.append(order)
+        return assemble(self, point, order, surrogates)
+
+    def start(x):
+        w = np.c_[x.T - 0.5, 0.5 + np.prod(x * (1 - x), axis=0)]
+        return w / np.linalg.norm(w, axis=1, keepdims=True)
+
+    monkeypatch.setattr(FormProblem, "assemble", counted)
+    u = gfe.GFESpace.lagrange(skfem.MeshTri().refined(3), Hypersphere(2)).interpolate(start)
+    result = gfe.minimize(gfe.models.Harmonic(), u, "boundary", linear_solver="multigrid")
+    # The last point needs no Hessian, and some point before it no energy of its own.
+    assert orders[-1] == 1 and orders.count(2) == result.iterations > orders.count(0)
