@@ -9,6 +9,9 @@ import skfem
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.matrices import Matrices
+from geomstats.geometry.poincare_ball import PoincareBall
+from geomstats.geometry.positive_reals import PositiveReals
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from geomstats.geometry.stiefel import Stiefel
@@ -184,10 +187,18 @@ def test_smooth_fields_have_none():
         assert found.positions.shape == (3, 0) and not found.by_cell.any()
 
 
+@pytest.mark.parametrize(
+    "manifold, point",
+    [(Matrices(2, 2), np.eye(2)), (PositiveReals(), [2]), (PoincareBall(2), [0.1, 0.2])],
+)
+def test_a_contractible_target_has_none(manifold, point):
+    assert len(gfe.defects(gfe.GFESpace.lagrange(square(1), manifold).interpolate(point))) == 0
+
+
 def test_what_is_refused():
     with pytest.raises(ValueError, match="two or three"):
         find(interval(2), S2, lambda x: on_equator(x[0]))
-    with pytest.raises(ValueError, match=r"Stiefel\(4, 2\) are not known"):
+    with pytest.raises(ValueError, match=r"Stiefel\(4, 2\) are not known.* hyperbolic and SPD"):
         find(square(1), Stiefel(4, 2), lambda x: np.tile(np.eye(4, 2), (4, 1, 1)))
     with pytest.raises(ValueError, match="axis= is for"):
         find(square(1), S1, pair, axis=[0, 0, 1])

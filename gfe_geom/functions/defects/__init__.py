@@ -44,6 +44,7 @@ def defects(u: GFEFunction, *, factor: int | None = None, axis: Array | None = N
     ----------
     u : GFEFunction
         Into a sphere, a space of lines, SO(2) or SO(3); or a vector field, whose zeros are found.
+        Other linear targets, hyperbolic ones and SPD matrices have no defects.
     factor : int, optional
         The factor of a product. It is needed unless just one is a sphere, lines or rotations.
     axis : array ``(3,)``, optional

@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from geomstats.geometry.base import VectorSpace
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.poincare_half_space import PoincareHalfSpace
+from geomstats.geometry.positive_reals import PositiveReals
 from geomstats.geometry.spd_matrices import SPDMatrices
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
@@ -18,7 +20,14 @@ from gfe_geom.runtime.aliases import Array, Manifold
 from gfe_geom.spaces.numbering import Layout
 from gfe_geom.spaces.state import State
 
-_CONTRACTIBLE = (Euclidean, Hyperboloid, PoincareBall, PoincareHalfSpace, SPDMatrices)
+_CONTRACTIBLE = (
+    VectorSpace,
+    PositiveReals,
+    SPDMatrices,
+    Hyperboloid,
+    PoincareBall,
+    PoincareHalfSpace,
+)
 _PLANAR = 0.5  # the sine of the largest tilt out of a plane
 # Degrees are counted round this point, since symmetric data put the origin on an edge or a face.
 _CENTRE = 1e-6 * np.array([0.5377, 0.3188, -0.7805])
@@ -114,8 +123,8 @@ def spins_of(state: State, factor: Any, axis: Any, d: int) -> tuple[Layout, Spin
         elif not isinstance(geometry.manifold, _CONTRACTIBLE):
             raise ValueError(
                 f"The defects of {describe(geometry.manifold)} are not known. Those of spheres, "
-                "lines, SO(2), SO(3) and vector fields are"
-                + (": choose such a factor with factor=." if len(leaves) > 1 else ".")
+                "lines, SO(2), SO(3) and vector fields are found, and linear, hyperbolic and SPD "
+                "targets have none." + " Choose such a factor with factor=." * (len(leaves) > 1)
             )
     if len(lifted) > 1:
         raise ValueError(
