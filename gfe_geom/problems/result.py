@@ -9,6 +9,12 @@ from gfe_geom.functions.classes import GFEFunction, GFESpace, inner
 from gfe_geom.solvers.progress import Iteration, Solution
 from gfe_geom.spaces.state import State
 
+_JUMPS = (
+    "On Orientations with the nonconforming rule, a form jumps where a cell changes its "
+    "representatives, so on rough data it may have no solution. On pixels or voxels of order 1, "
+    "form.lumped() does not jump."
+)
+
 
 @dataclass(frozen=True, repr=False)
 class Result:
@@ -49,10 +55,12 @@ def result_of(start: GFEFunction, solution: Solution) -> Result:
 
 @contextmanager
 def presenting(space: GFESpace) -> Iterator[None]:
-    """Make a function of the last iterate that a `ConvergenceError` carries."""
+    """Put a `ConvergenceError` in the user's terms: its last iterate, and what the rule may do."""
     try:
         yield
     except ConvergenceError as error:
         if isinstance(error.u, State):
             error.u = GFEFunction(space, error.u)
+        if any(factor.rule.jumps for factor in inner(space).factors):
+            error.args = (f"{error} {_JUMPS}",)
         raise

@@ -172,6 +172,15 @@ def test_any_map_of_grains_has_the_energy_of_its_misorientations(group):
     assert Smoothing(u, length=1)(u) == pytest.approx(total / 2)
 
 
+def test_an_energy_that_jumps_on_random_orientations_says_so_and_is_minimised_when_lumped():
+    image = Rotation.random(144, 0).as_matrix().reshape(12, 12, 3, 3)
+    u = gfe.from_image(image, gfe.Orientations("O"), interpolation="nonconforming")
+    with pytest.raises(gfe.ConvergenceError, match=r"representatives.*form\.lumped\(\)"):
+        gfe.minimize(gfe.models.Harmonic(), u, "boundary", max_iterations=30)
+    lumped = gfe.models.Harmonic().lumped()
+    assert np.abs(lumped.gradient(gfe.minimize(lumped, u).u)).max() < 1e-8
+
+
 @pytest.mark.parametrize("group", ["O", "D6"])
 def test_grains_survive_their_junctions_noise_and_gaps(group):
     crystal, random, (i, j) = gfe.Orientations(group), np.random.default_rng(0), np.indices((8, 8))
