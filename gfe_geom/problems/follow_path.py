@@ -15,6 +15,7 @@ from gfe_geom.problems.fixed import Boundary
 from gfe_geom.problems.resolution import report_unresolved
 from gfe_geom.problems.result import presenting
 from gfe_geom.problems.symmetry import unknowns_of
+from gfe_geom.runtime.warn import warn
 from gfe_geom.solvers.arc_length import ArcLength
 from gfe_geom.solvers.corrector import Family
 from gfe_geom.solvers.progress import progress_bar
@@ -100,6 +101,11 @@ def follow_path(
     ConvergenceError
         Where the path ends. Its ``u`` and ``load`` are those of the last point.
 
+    Warns
+    -----
+    UserWarning
+        If a body is so slender that rounding decides whether a point is stable.
+
     Examples
     --------
     >>> import gfe_geom as gfe, skfem
@@ -123,8 +129,17 @@ def follow_path(
     path = ArcLength(family, start, float(load), float(step), most, switch)
 
     def endless_path() -> Iterator[PathPoint]:
+        told = False
         with presenting(u0.space), progress_bar("follow_path", progress) as bar:
             for stop in path:
+                if stop.doubtful and not told:
+                    told = True
+                    warn(
+                        f"Near the load {stop.load:.7g}, rounding hides the sign of an eigenvalue, "
+                        "so stable and the critical loads may be wrong from here on. The problem "
+                        "is too ill-conditioned: in a rod or shell, lower the stiffness against "
+                        "stretch and shear, or use fewer cells."
+                    )
                 report_unresolved(stop.u, unknowns)
                 bar.set_postfix_str(f"load {stop.load:.4g}", refresh=False)
                 bar.update()

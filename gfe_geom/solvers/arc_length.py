@@ -24,12 +24,13 @@ _FAILURES = (BreakdownError, *REJECTED)
 
 
 class Stop(NamedTuple):
-    """A solution on the path."""
+    """A solution on the path. If `doubtful`, rounding may have decided `stable`."""
 
     u: Point
     load: float
     kind: Kind
     stable: bool
+    doubtful: bool = False
 
 
 class ArcLength:
@@ -59,10 +60,12 @@ class ArcLength:
         u = newton.run(problem.unknowns.impose(guess, load)).point
         self.here = Station(family, u, load, _AHEAD * self.step, newton.last.gauge)
         self.offset = self.here.rate * 0
+        self.here.symmetries = len(self.here.neutral(idle=True))
         return [self._regular()]
 
     def _regular(self) -> Stop:
-        return Stop(self.here.u, self.here.load, "regular", self.here.index == 0)
+        here = self.here
+        return Stop(here.u, here.load, "regular", here.index == 0, here.is_doubtful)
 
     def _aim(self, step: float) -> None:
         """Set the units of the path by a first change of the load."""
@@ -85,7 +88,7 @@ class ArcLength:
         return self.metric.unit(Move(0 * self.here.rate.steps, self.here.tangent.load))
 
     def _segment(self, end: Station, normal: Move, metric: Metric) -> Segment:
-        end.pin_symmetries()
+        end.pin_symmetries(self.here.symmetries)
         onward = metric.dot(end.carried(metric.unit(end.rate), self.here), normal)
         end.tangent = metric.unit(end.rate) * (1 if onward > 0 else -1)
         return Segment(self.here, end, metric)
@@ -161,7 +164,7 @@ class ArcLength:
 
     def _turn_off(self, at: Station, segment: Segment) -> list[Stop]:
         end, metric = branch_off(at, segment, self.most)
-        end.pin_symmetries()
+        end.pin_symmetries(len(end.pins))
         back, rate = end.to(at.u, at.load), metric.unit(end.rate)
         end.tangent = rate * (1 if metric.dot(rate, back) < 0 else -1)
         self.control.step, self.fork, self.switch = metric.norm(back), None, False

@@ -56,7 +56,7 @@ def branch_off(at: Station, segment: Segment, most: float) -> tuple[Station, Met
     """
     unknowns, start, old = at.unknowns, segment.start, segment.metric
     known = Stability(at.at, at.sizes)
-    pins = [unknowns.carry(start.u, pin, at.u) for pin in start.pins]
+    pins = [unknowns.carry(start.u, pin, at.u) for pin in start.pins[: start.symmetries]]
     order = np.argsort(np.abs(known.values))
     ends = [np.sort(np.abs(each.stability.values))[len(pins)] for each in (start, segment.end)]
     softening = sum(ends) / segment.length

@@ -13,7 +13,7 @@ from gfe_geom.solvers.gauge import Gauge
 from gfe_geom.solvers.linearisation import BreakdownError, Linearisation
 from gfe_geom.solvers.problem import Point, Problem
 from gfe_geom.solvers.relaxation import relaxed
-from gfe_geom.solvers.stability import Stability
+from gfe_geom.solvers.stability import ROUNDING, Stability
 
 _DIFFERENCE = 1e-6  # of the span of the load
 _PROBE = 0.01  # of a step
@@ -35,12 +35,15 @@ class Station:
     Attributes
     ----------
     pins : list of array
-        Modes along which no step is taken, since a symmetry leaves the solution free there.
+        Modes along which no step is taken, as where a symmetry leaves the solution free.
+    symmetries : int
+        How many of the smallest eigenvalues belong to symmetries.
     tangent : Move
         The direction of travel, once the path has set it.
     """
 
     tangent: Move
+    symmetries = 0
 
     def __init__(self, family: Family, u: Point, load: float, span: float, earlier: Gauge) -> None:
         self.family, self.u, self.load, self.span = family, u, load, span
@@ -84,17 +87,25 @@ class Station:
         return Stability(self.at, self.sizes)
 
     def neutral(self, *, idle: bool) -> list[int]:
-        """The modes that have no stiffness, and on which the load does no work, or some."""
-        bound = 1e-6 * self.unknowns.norm(self.force / np.sqrt(self.sizes))
-        modes, neutral = self.stability.modes, np.flatnonzero(self.stability.neutral)
+        """The modes without stiffness on which the load does no work, or some; softest first."""
+        known, bound = self.stability, 1e-6 * self.unknowns.norm(self.force / np.sqrt(self.sizes))
         return [
-            i for i in neutral if (abs(self.unknowns.dot(modes[i], self.force)) <= bound) == idle
+            i
+            for i in np.argsort(np.abs(known.values))[: known.neutral.sum()]
+            if (abs(self.unknowns.dot(known.modes[i], self.force)) <= bound) == idle
         ]
 
-    def pin_symmetries(self) -> None:
-        """Pin the modes that have no stiffness and on which the load does no work."""
+    def pin_symmetries(self, most: int | None = None) -> None:
+        """Pin the modes that have no stiffness and on which the load does no work.
+
+        The buckling mode of a slender body is one of them for a while. But a branch gains no
+        symmetries on the way, so the `most` that it has are known.
+        """
         if (idle := self.neutral(idle=True)) or self.pins:
             self.pin(list(self.stability.modes[idle]))
+        self.symmetries = len(idle)
+        if most is not None and self.stability.is_slender:
+            self.symmetries = min(most, int(self.stability.neutral.sum()))
 
     @property
     def index(self) -> int:
@@ -103,8 +114,16 @@ class Station:
         A mode on which the load does work is no symmetry. It counts however small its eigenvalue
         is, so that the index changes just where the load turns back.
         """
+        bounds = [(i, -ROUNDING) for i in self.neutral(idle=True)]
+        bounds += [(i, 0.0) for i in self.neutral(idle=False)]
         known = self.stability
-        return known.index + int(np.sum(known.values[self.neutral(idle=False)] < 0))
+        return known.index + sum(int(known.values[i] < b) for i, b in bounds[self.symmetries :])
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether rounding hides a stiffness, or one may have been taken for a symmetry."""
+        lost = np.sum(np.abs(self.stability.values) <= ROUNDING)
+        return bool(self.stability.is_slender and lost != self.symmetries)
 
     def pins_are_idle(self) -> bool:
         """Whether the solution would stay without its pins."""

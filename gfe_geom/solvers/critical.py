@@ -10,7 +10,7 @@ from gfe_geom.exceptions import REJECTED
 from gfe_geom.solvers.arc import Metric, Move
 from gfe_geom.solvers.corrector import Corrector, Station
 from gfe_geom.solvers.linearisation import BreakdownError
-from gfe_geom.solvers.stability import Stability
+from gfe_geom.solvers.stability import ROUNDING, Stability
 
 Kind = Literal["regular", "limit", "bifurcation"]
 
@@ -54,11 +54,13 @@ class Segment:
         rate = self.metric.unit(at.carried(at.rate, self.start))
         return rate.load / self.metric.span / self.metric.dot(rate, self.direction)
 
-    def _root(self, test: Callable[[Station], float], guess: float | None) -> tuple[float, Station]:
-        """Where `test` vanishes, by the regula falsi of Anderson and Björck."""
+    def _root(
+        self, test: Callable[[Station], float], guess: float | None, noise: float
+    ) -> tuple[float, Station]:
+        """Where `test` vanishes up to its `noise`, by Anderson and Björck's regula falsi."""
         t, at, nothing = 1.0, self.end, self.secant * 0
         old, new = (0.0, test(self.start), nothing), (1.0, test(self.end), nothing)
-        bound = abs(new[1] - old[1]) * _ACCURACY / self.length
+        bound = max(abs(new[1] - old[1]) * _ACCURACY / self.length, noise)
         if abs(old[1]) <= bound or (old[1] * new[1] > 0 and abs(old[1]) < abs(new[1])):
             return 0.0, self.start
         correct = Corrector(self.start, self.direction, self.metric, self.length / 4)
@@ -73,7 +75,7 @@ class Segment:
             value = test(at)
             # The slope near the root may be far below the mean.
             close = abs(value * (t - new[0])) * self.length <= _ACCURACY * abs(value - new[1])
-            if abs(value) <= bound and (close or abs(new[1]) <= bound):
+            if abs(value) <= (bound if close or abs(new[1]) <= bound else noise):
                 return t, at
             if value * new[1] < 0:
                 old = new
@@ -87,10 +89,10 @@ class Segment:
         raise BreakdownError("the step ends on another branch")
 
     def _located(
-        self, test: Callable[[Station], float], guess: float | None = None
+        self, test: Callable[[Station], float], guess: float | None = None, noise: float = 0.0
     ) -> tuple[float, Station]:
         try:
-            return self._root(test, guess)
+            return self._root(test, guess, noise)
         except (BreakdownError, *REJECTED):
             if self.length > SHORT:
                 raise
@@ -143,7 +145,7 @@ class Segment:
         """For each eigenvalue that changes its sign, the function that gives it at a point."""
         start, end = self.start, self.end
         first, last = Stability(start.at, self.sizes), end.stability
-        symmetries = min(first.neutral.sum(), last.neutral.sum(), len(end.pins))
+        symmetries = min(first.neutral.sum(), last.neutral.sum(), len(end.pins), end.symmetries)
 
         def find(number: int, at: Station) -> tuple[float, bool]:
             known = first if at is start else at.stability
@@ -166,12 +168,12 @@ class Segment:
         found = [turn] if (turn := self._turn(crosses)) else []
         for eigenvalue in self._crossings() if crosses else ():
             change = abs(eigenvalue(self.end) - eigenvalue(self.start))
-            bound = change * max(_TOGETHER / self.length, 1e-4)
+            bound = max(change * max(_TOGETHER / self.length, 1e-4), 2 * ROUNDING)
             if any(abs(eigenvalue(each.station)) <= bound for each in found):
                 continue
             if (fold := self._fold()) and abs(eigenvalue(fold)) <= fold.stability.margin:
                 continue
-            t, at = self._located(eigenvalue)
+            t, at = self._located(eigenvalue, noise=ROUNDING)
             # Without symmetry, the index also changes when a value leaves those that are known.
             sizes = np.abs(at.stability.values)
             if at.stability.symmetric or self.length > SHORT or sizes.min() < 1e-3 * sizes.max():

@@ -10,6 +10,7 @@ from gfe_geom.solvers.lobpcg import lobpcg
 from gfe_geom.solvers.spectrum import Scaling
 
 SHIFT = 2e-15  # of the diagonal, for factors that see the soft modes of a very slender body
+ROUNDING = 2e-16  # of the diagonal; rounding the Jacobian moves an eigenvalue by less
 _WANTED, _SPARE, _WIDEST = 4, 3, 40  # eigenvalues
 _DENSE = 60  # unknowns
 _MOST_SWEEPS, _MOST_ITERATIONS = 15, 500
@@ -37,7 +38,9 @@ class Stability:
     modes : array, ``(k, n, dim)``
         The real parts of the φ, with φ·Dφ = 1.
     margin : float
-        A μ below this size cannot be told from zero, which is what a symmetry gives.
+        A μ below this size may be the zero that a symmetry gives.
+    is_slender : bool
+        Whether true stiffnesses are so small that they come near to the margin.
     """
 
     def __init__(self, at: Linearisation, sizes: Array) -> None:
@@ -52,6 +55,7 @@ class Stability:
         self.modes = np.array([self.scaling.steps(x / np.linalg.norm(x)) for x in vectors[order]])
         typical = np.sort(np.abs(values))[:_WANTED][-1]
         self.margin = float(np.clip(1e-7 * typical, 2 * at.linear.least_shift, 1e-10))
+        self.is_slender = self.margin <= 2 * SHIFT
 
     def _random(self, count: int) -> Array:
         return np.random.default_rng(0).normal(size=(count, self.size))

@@ -106,6 +106,38 @@ def test_a_flat_or_round_column_buckles_into_the_elastica(bending):
     assert load_paths.elastica_errors(points).max() < 1e-3
 
 
+def slender_column(stiffness, bending, switch=False):
+    model = problems.rod(problems.line(12), stiffness, stiffness, bending, 1)
+
+    def problem(load):
+        return model + model.force([0, 0, -load], on="tip")
+
+    path = gfe.follow_path(problem, model.reference, "root", step=0.5, max_step=0.5, switch=switch)
+    return until(path, lambda point: point.load > (2.7 if switch else 3.5))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("stiffness, bending", [(2e10, (1, 30)), (2e10, 1), (1e11, (1, 30))])
+def test_the_soft_mode_of_a_very_slender_column_is_not_taken_for_a_symmetry(stiffness, bending):
+    points, euler = slender_column(stiffness, bending), np.pi**2 / 4
+    [buckling] = [p for p in points if p.kind != "regular"]
+    assert buckling.load == pytest.approx(euler, rel=3e-3)
+    assert all(p.stable == (p.load < euler) for p in points if p is not buckling)
+
+
+@pytest.mark.filterwarnings("ignore:.*rounding hides")
+def test_a_very_slender_round_column_buckles_into_a_stable_elastica():
+    points = slender_column(1e9, 1, switch=True)
+    assert [p.kind for p in points if not p.stable] == ["bifurcation"]
+    assert load_paths.elastica_errors(points)[-1] < 1e-3
+
+
+def test_a_stability_that_rounding_decides_is_reported_once():
+    with pytest.warns(UserWarning, match="rounding hides the sign") as caught:
+        slender_column(1e13, (1, 30))
+    assert len(caught) == 1
+
+
 def test_the_double_eigenvalues_of_a_round_column_are_each_found_once():
     loads = [p.load for p in critical(load_paths.column(16, 1), 3)]
     assert loads == pytest.approx(np.pi**2 / 4 * np.array([1, 9, 25]), rel=1e-3)
