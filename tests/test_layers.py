@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import pytest
@@ -64,6 +65,13 @@ def test_a_folder_imports_only_from_those_before_it(name):
 def test_no_files_import_each_other_in_a_circle():
     graph = {name: imports(file) & set(FILES) for name, file in FILES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)
+
+
+def test_the_sections_of_the_theory_page_that_the_source_cites_exist():
+    page = (Path(__file__).parents[1] / "docs" / "theory.md").read_text(encoding="utf-8")
+    anchors = {title.lower().replace(" ", "-") for title in re.findall(r"^#+ (.*)", page, re.M)}
+    source = "".join(file.read_text(encoding="utf-8") for file in FILES.values())
+    assert set() < set(re.findall(r"theory\.md#([\w-]+)", source)) <= anchors
 
 
 def test_benchmarks_and_validation_import_nothing_from_the_tests():

@@ -7,7 +7,7 @@ import numpy as np
 from skfem.refdom import RefTet, RefTri
 
 from gfe_geom.runtime.aliases import Array, Element, Mesh
-from gfe_geom.spaces.elements import LAGRANGE, facet_vertices, vertex_weights
+from gfe_geom.spaces.elements import LAGRANGE, facet_vertices, shape_nodes, vertex_weights
 from gfe_geom.spaces.subcells import heights, subcells
 from gfe_geom.spaces.topology import row_keys
 
@@ -34,12 +34,6 @@ class Children(NamedTuple):
         middles = [self.corners[:, facet].mean(axis=1) for facet in facet_vertices(own)]
         on = np.array([heights(refdom, middle) > -1e-12 for middle in middles])
         return np.where(on.any(axis=2), on.argmax(axis=2), -1)
-
-
-def shape_nodes(mesh: Mesh) -> Array:
-    """The columns ``(m, cells)`` of ``mesh.p`` that give each cell its shape."""
-    linear = mesh.elem.nodal_dofs and len(mesh.elem.doflocs) == len(mesh.t)
-    return mesh.t if linear else mesh.dofs.element_dofs
 
 
 def corner_points(mesh: Mesh) -> Array:

@@ -8,19 +8,14 @@ from skfem.generic_utils import OrientedBoundary
 from gfe_geom.adaptivity.children import Children, linear_weights
 from gfe_geom.runtime.aliases import Array, Mesh
 from gfe_geom.spaces.elements import facet_vertices
-from gfe_geom.spaces.topology import row_keys
-
-
-def _indices(members: Any, count: int) -> Array:
-    members = np.asarray(members)
-    return np.arange(count)[members if members.dtype == bool else members.astype(int)].ravel()
+from gfe_geom.spaces.topology import as_indices, row_keys
 
 
 def subdomains(old: Mesh, children: Children) -> dict[Any, Array] | None:
     if old.subdomains is None:
         return None
     inside = {
-        name: np.isin(children.parents, _indices(members, old.nelements))
+        name: np.isin(children.parents, as_indices(members, old.nelements))
         for name, members in old.subdomains.items()
     }
     return {name: np.flatnonzero(mask).astype(np.int32) for name, mask in inside.items()}
@@ -36,7 +31,7 @@ def boundaries(old: Mesh, new: Mesh, children: Children) -> dict[Any, Array] | N
     before, after = old.t2f[on[local, cells], parents], new.t2f[local, cells]
     found = {}
     for name, members in old.boundaries.items():
-        facets, given = _indices(members, old.nfacets), getattr(members, "ori", None)
+        facets, given = as_indices(members, old.nfacets), getattr(members, "ori", None)
         named = np.zeros((2, old.nfacets), bool)
         named[0 if given is None else given, facets] = True
         outer = old.f2t[1, before] < 0

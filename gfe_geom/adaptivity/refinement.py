@@ -10,15 +10,16 @@ from skfem.refdom import RefTri
 
 from gfe_geom.adaptivity import names
 from gfe_geom.adaptivity.bisection import bisected, is_simplex
-from gfe_geom.adaptivity.children import Children, halved, shape_nodes
+from gfe_geom.adaptivity.children import Children, halved
 from gfe_geom.runtime.aliases import Array, Mesh
 from gfe_geom.runtime.quiet import quiet_skfem
 from gfe_geom.spaces.discretisation import as_list
-from gfe_geom.spaces.elements import lagrange_basis, shape_functions
+from gfe_geom.spaces.elements import lagrange_basis, shape_functions, shape_nodes
 from gfe_geom.spaces.embedding import is_embedded
 from gfe_geom.spaces.extras import Extras, attach, extras_of
 from gfe_geom.spaces.joins import joined_vertices, keep_slits
 from gfe_geom.spaces.orientation import Orientation
+from gfe_geom.spaces.topology import members_of
 
 _NODES_AT_ONCE = 2**15
 
@@ -69,12 +70,11 @@ def _read_cells(meshes: Sequence[Mesh], cells: Any) -> Array:
     """The mask of the cells that the user means."""
     starts = np.cumsum([0, *(mesh.nelements for mesh in meshes)])
     if isinstance(cells, str):
-        groups = [{str(k): v for k, v in (mesh.subdomains or {}).items()} for mesh in meshes]
-        known = list(dict.fromkeys(name for group in groups for name in group))
+        known = list(dict.fromkeys(str(name) for mesh in meshes for name in mesh.subdomains or {}))
         if cells not in known:
             raise ValueError(f"The mesh has no subdomain {cells!r}. Its subdomains are {known}.")
-        pairs = zip(groups, starts, strict=False)
-        cells = np.concatenate([np.asarray(g.get(cells, []), int) + start for g, start in pairs])
+        pairs = zip(meshes, starts, strict=False)
+        cells = np.concatenate([members_of(m, "subdomains", cells) + start for m, start in pairs])
     indices, count = np.atleast_1d(sorted(cells) if isinstance(cells, set) else cells), starts[-1]
     if indices.dtype == bool and indices.shape == (count,):
         return indices

@@ -10,7 +10,7 @@ from gfe_geom.adaptivity.children import linear_weights
 from gfe_geom.adaptivity.refinement import subdivided
 from gfe_geom.problems.fixed import free_unknowns
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.spaces.discretisation import Discretisation, nested
+from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.elements import cell_basis, facet_nodes, shape_functions
 from gfe_geom.spaces.numbering import Layout
 from gfe_geom.spaces.sections import PLACES, frames_at
@@ -31,8 +31,7 @@ class Transfer:
             cell_basis(mesh, basis.elem, quadrature=(basis.X, basis.W))
             for mesh, basis in zip(self.meshes, old.bases, strict=True)
         ]
-        rules = nested(old.target, (factor.interpolation for factor in old.factors))
-        self.old, self.new = old, Discretisation(bases, old.target, rules, old.orders)
+        self.old, self.new = old, Discretisation(bases, old.target, old.interpolation, old.orders)
         # A basis of high order sorts the corners of its cells.
         self.children = [
             each.ordered((basis.mesh.t.T[:, :, None] == each.vertices[:, None]).argmax(axis=2))

@@ -19,6 +19,7 @@ from gfe_geom.spaces.extras import attach
 from gfe_geom.spaces.grid import Grid
 from gfe_geom.spaces.joins import keep_slits, tolerance
 from gfe_geom.spaces.reference import find_rows
+from gfe_geom.spaces.topology import as_indices
 
 
 class Cell(NamedTuple):
@@ -80,7 +81,7 @@ def _label(name: Any) -> int | str:
 
 def _boundary_rows(mesh: Mesh, members: Any) -> Array:
     side = getattr(members, "ori", None)
-    facets = np.arange(mesh.nfacets)[np.asarray(members, int).ravel()]
+    facets = np.asarray(as_indices(members, mesh.nfacets))
     cells = mesh.f2t[0 if side is None else side, facets]
     outside = cells < 0
     cells = np.where(outside, mesh.f2t[0, facets], cells)
@@ -125,7 +126,7 @@ def describe_part(grid: Grid, number: int) -> tuple[Record, dict[str, Array]]:
     for index, members in enumerate(boundaries.values()):
         arrays[f"boundary{index}"] = _boundary_rows(mesh, members)
     for index, members in enumerate(subdomains.values()):
-        arrays[f"subdomain{index}"] = np.arange(part.count)[np.asarray(members, int).ravel()]
+        arrays[f"subdomain{index}"] = as_indices(members, part.count)
     for index, rows in enumerate(node_sets.values()):
         arrays[f"node_set{index}"] = rows
     if part.embedded:

@@ -40,8 +40,8 @@ def _clip(x: Scalar, low: Scalar, high: Scalar) -> Scalar:
 
 
 def _logaddexp(a: Scalar, b: Scalar) -> Scalar:
-    top = operate("frozen", _maximum(a, b))
-    return top + operate("log1p", operate("expm1", a - top) + operate("exp", b - top))
+    low, high = _less(a, b, a, b), _less(a, b, b, a)
+    return high + operate("log1p", operate("exp", low - high))
 
 
 def _function(name: str, factor: float = 1.0) -> Callable[..., Scalar]:

@@ -1,4 +1,7 @@
-"""The chain rule: from the derivative of the flux at the points, to each cell's matrix."""
+"""The chain rule: from the derivative of the flux at the points, to each cell's matrix.
+
+See docs/theory.md#assembly-by-the-chain-rule.
+"""
 
 from functools import lru_cache
 from typing import Any

@@ -7,7 +7,8 @@ import autograd.numpy as anp
 import numpy as np
 
 from gfe_geom.geometry.base import Geometry, Metric
-from gfe_geom.geometry.target import Target, consecutive
+from gfe_geom.geometry.products import consecutive
+from gfe_geom.geometry.target import Target
 from gfe_geom.interpolation.base import Rule
 from gfe_geom.interpolation.nonconforming import NonconformingRule
 from gfe_geom.runtime.aliases import Array, Traced

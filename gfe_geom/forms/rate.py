@@ -3,6 +3,8 @@
 Each node moves along the geodesic γ(ε) = exp_m(-ε log_m(old)), which passes the midpoint m at
 ε = 0. Then u.dot = (2 / Δt) d/dε u(γ(ε)) is a test function along the midpoint. Its derivative in
 m is (2 / Δt) d/dε [Z(γ(ε)) ∂γ/∂m], taken here as a difference in ε.
+
+See docs/theory.md#the-midpoint-rule.
 """
 
 import numpy as np

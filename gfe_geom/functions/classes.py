@@ -17,7 +17,7 @@ from gfe_geom.parallel.piece import Piece
 from gfe_geom.parallel.sharing import scattered, shared
 from gfe_geom.runtime.aliases import Array, Basis, Manifold, Mesh
 from gfe_geom.runtime.lazy import cached_property
-from gfe_geom.spaces.discretisation import Discretisation, as_list, for_each_leaf, nested
+from gfe_geom.spaces.discretisation import Discretisation, as_list, for_each_leaf
 from gfe_geom.spaces.elements import lagrange_bases
 from gfe_geom.spaces.gaps import filled, known_nodes, read_mask
 from gfe_geom.spaces.grid import Name
@@ -247,8 +247,8 @@ class GFEFunction:
         It serves where a model or an image has made the space. Each rank calls it on its copy.
         """
         state = state_of(self, whole_for="A second scatter")
-        rules = nested(state.space.target, (f.interpolation for f in state.space.factors))
-        piece = scattered(comm, state, state.space.target, rules, state.space.orders)
+        whole = state.space
+        piece = scattered(comm, state, whole.target, whole.interpolation, whole.orders)
         return GFEFunction(space_of(piece.space), piece)
 
     def test_space(self) -> "TestSpace":

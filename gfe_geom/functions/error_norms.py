@@ -111,8 +111,7 @@ def errors(u: GFEFunction, exact: Exact) -> Errors:
         at_nodes = logs([seen_from(f.rule, points) for f, points in nodal], space.nodes[:, used])
         totals, largest = np.zeros(2), (at_nodes**2).sum(axis=1).max()
         for index, part in enumerate(grid.parts):
-            order = round(len(part.basis.elem.doflocs) ** (1 / grid.dim))
-            rule = quadrature(part.refdom, 2 * order + 4)
+            rule = quadrature(part.refdom, 2 * part.nodes_across + 4)
             for batch in cell_batches(grid, index, np.arange(part.count), *rule, space.batch_size):
                 with naming_cells(batch):
                     distances, slopes = squares(batch)

@@ -12,12 +12,17 @@ import autograd.numpy as anp
 import numpy as np
 from geomstats.geometry.stiefel import Stiefel
 
+from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.differences import Differences
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
 from gfe_geom.runtime.lazy import cached_property
 
 OFF_MANIFOLD = 1e-6  # admits data that went through single precision
 EPSILON = float(np.finfo(float).eps)
+
+# Why the nodal values of a cell are refused.
+CUT = "two of them are joined by more than one shortest geodesic"
+WINDING = "they wind round the manifold, or spread over too much of it"
 
 
 class Units(NamedTuple):
@@ -216,6 +221,12 @@ class Geometry(ABC):
     @abstractmethod
     def metric(self, value: Traced, derivatives: int) -> Metric:
         """The metric at `value`, ``(A, G, L)``, right to this many derivatives in it."""
+
+
+def refuse_rows(bad: Array, reason: str) -> None:
+    """Raise for the first row of ``(k, ...)`` that has a `bad` entry."""
+    if bad.any():
+        raise PointError(np.nonzero(bad)[0][0], reason)
 
 
 def left_inverse(frames: Array) -> Array:

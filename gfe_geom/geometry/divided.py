@@ -1,4 +1,7 @@
-"""Divided differences of exp, log or a power, exact however close the eigenvalues are."""
+"""Divided differences of exp, log or a power, exact however close the eigenvalues are.
+
+See docs/theory.md#matrix-pencils.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial

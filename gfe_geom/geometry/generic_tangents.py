@@ -3,7 +3,7 @@
 import numpy as np
 
 from gfe_geom.exceptions import PointError
-from gfe_geom.geometry.base import OFF_MANIFOLD, Tangents, left_inverse
+from gfe_geom.geometry.base import CUT, OFF_MANIFOLD, WINDING, Tangents, left_inverse, refuse_rows
 from gfe_geom.geometry.calls import Calls
 from gfe_geom.geometry.gauss_lemma import check_geodesics
 from gfe_geom.geometry.shooting import shoot
@@ -31,7 +31,7 @@ class GenericTangents(Tangents):
     def _orthonormal(self, spanning: Array, count: int) -> Array:
         _, sizes, basis = np.linalg.svd(spanning, full_matrices=False)
         if self.calls.aligns and count < sizes.shape[1]:
-            _refuse(sizes[:, count] > 1e-4, "one is a singular point of the quotient")
+            refuse_rows(sizes[:, count] > 1e-4, "one is a singular point of the quotient")
         basis = basis[:, :count]
         gram = self.calls.inner(self.points[:, None, None], basis[:, None], basis[:, :, None])
         values, vectors = np.linalg.eigh(gram)
@@ -113,7 +113,7 @@ class GenericTangents(Tangents):
         """Like `exp`, for packed vectors, of which the `tiny` ones are simply added."""
         ends = self.calls.exp(self.points, vectors * ~tiny[:, None]) + vectors * tiny[:, None]
         ends = self.calls.tidy(ends)
-        _refuse(~self.geometry.contains(ends), "a geodesic leaves the manifold")
+        refuse_rows(~self.geometry.contains(ends), "a geodesic leaves the manifold")
         return ends
 
     def log(self, targets: Array) -> Array:
@@ -136,7 +136,7 @@ class GenericTangents(Tangents):
                 raise
             better = left / size[rows] < misses[rows]
             steps[rows[better]], misses[rows[better]] = found[better], (left / size[rows])[better]
-        _refuse(misses > 1e-3, "geomstats' log failed to find a geodesic to a given point")
+        refuse_rows(misses > 1e-3, "geomstats' log failed to find a geodesic to a given point")
         return steps
 
     def log_from_beside(self, targets: Array) -> tuple[Array, Array]:
@@ -188,16 +188,11 @@ class GenericTangents(Tangents):
         lost &= squares <= slack
         if lost.any():
             lost &= calls.gap(starts, ends) > 1e-5 * (1 + np.abs(starts).max(axis=-1))
-        _refuse(lost, "geomstats' log failed to find a geodesic between two of them")
+        refuse_rows(lost, "geomstats' log failed to find a geodesic between two of them")
         overshoot = calls.log(starts, calls.exp(starts, 1.0001 * logs)) - 1.0001 * logs
         cut = calls.inner(starts, overshoot, overshoot) > 1e-2 * squares + slack
-        _refuse(cut, "two of them are joined by more than one shortest geodesic")
+        refuse_rows(cut, CUT)
         gaps = logs[:, :, :, None] - logs[:, :, None]
         seen = calls.inner(starts[:, :, None], gaps, gaps)
         winding = seen > 3.999 * squares[:, None] + slack[..., None]
-        _refuse(winding, "they wind round the manifold, or spread over too much of it")
-
-
-def _refuse(bad: Array, reason: str) -> None:
-    if bad.any():
-        raise PointError(np.nonzero(bad)[0][0], reason)
+        refuse_rows(winding, WINDING)

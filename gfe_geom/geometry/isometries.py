@@ -19,6 +19,7 @@ from gfe_geom.geometry.flat_isometries import FLAT
 from gfe_geom.geometry.isometric import IsometricGeometry
 from gfe_geom.geometry.isometry import Found, Isometry, Map, affine
 from gfe_geom.geometry.products import product_of
+from gfe_geom.geometry.rotations import RigidMotions
 from gfe_geom.runtime.aliases import Array, Manifold
 
 
@@ -78,10 +79,7 @@ KNOWN: dict[tuple[type, type], Callable[[Manifold, Find], Found]] = {
     (normal.CenteredNormalDistributions, spd.SPDAffineMetric): _centred_normal,
     (Grassmannian, GrassmannianCanonicalMetric): _hyperplanes,
     (Stiefel, StiefelCanonicalMetric): _frames,
-    (
-        type(special_euclidean.SpecialEuclidean(2, equip=False)),
-        special_euclidean.SpecialEuclideanMatricesCanonicalLeftMetric,
-    ): _rigid_motions,
+    (RigidMotions, special_euclidean.SpecialEuclideanMatricesCanonicalLeftMetric): _rigid_motions,
 }
 
 

@@ -3,6 +3,8 @@
 It is a pair of formulas, whose derivatives the compiler takes. It may depend on a
 *centre*, a point of the manifold nearby. Each cell takes its first nodal value for that, which
 keeps the model's points near its origin, or picks the nearest of several representatives.
+
+See docs/theory.md#isometries.
 """
 
 from collections.abc import Callable

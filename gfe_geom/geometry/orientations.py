@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from gfe_geom.compiler.tensors import where_less
 from gfe_geom.exceptions import PointError
-from gfe_geom.geometry.base import Geometry, has_metric
+from gfe_geom.geometry.base import CUT, Geometry, has_metric
 from gfe_geom.geometry.derived import Find
 from gfe_geom.geometry.isometric import IsometricGeometry
 from gfe_geom.geometry.isometry import Isometry, Map
@@ -151,7 +151,7 @@ def _check_cells(group: str, cells: Array) -> None:
     lead = (traces[..., 0] - traces[..., 1:].max(axis=-1)).min(axis=1)
     for row, margin in zip(rows[lead < _MARGIN], lead[lead < _MARGIN], strict=True):
         if margin > -_MARGIN:
-            raise PointError(row, "two of them are joined by more than one shortest geodesic")
+            raise PointError(row, CUT)
         raise PointError(
             row,
             "their nearest representatives do not fit together round the cell, as at a "

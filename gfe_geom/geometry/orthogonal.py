@@ -5,45 +5,38 @@ Both are totally geodesic in O(n), so geodesics are A exp(A⁻¹ ∂A), and f = 
 
 from abc import abstractmethod
 
-import autograd.numpy as anp
 import numpy as np
 from geomstats.geometry.grassmannian import Grassmannian, GrassmannianCanonicalMetric
 from geomstats.geometry.invariant_metric import BiInvariantMetric
 
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry.base import (
+    CUT,
     OFF_MANIFOLD,
+    WINDING,
     Geometry,
     Metric,
-    as_matrix,
-    as_packed,
-    dot,
     has_metric,
-    product,
+    refuse_rows,
 )
 from gfe_geom.geometry.layout import to_lanes, to_points
 from gfe_geom.geometry.pencils import Ends, PencilGeometry, PencilPairs, PencilTangents, Spectrum
+from gfe_geom.geometry.projective import ProjectorMetric
 from gfe_geom.geometry.rotations import RotationMatrices, RotationMetric
 from gfe_geom.geometry.spd import symmetrized
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
 from gfe_geom.runtime.lazy import cached_property
 
 _MARGIN = 1e-5  # the least angle from a half turn
-_CUT = "two of them are joined by more than one shortest geodesic"
 
 
 def _at_cut(rotations: Array) -> Array:
     return np.linalg.eigvalsh(rotations + rotations.mT)[..., 0] < _MARGIN**2 - 2
 
 
-def _refuse(bad: Array, reason: str) -> None:
-    if bad.any():
-        raise PointError(np.nonzero(bad)[0][0], reason)
-
-
 def _angles(rotations: Array) -> tuple[Array, Array]:
     """Ascending angles and unitary eigenvectors, from the Cayley transform, which is Hermitian."""
-    _refuse(_at_cut(rotations), _CUT)
+    refuse_rows(_at_cut(rotations), CUT)
     unit = np.eye(rotations.shape[-1])
     cayley = np.linalg.solve(unit + rotations, unit - rotations)
     tangents, vectors = np.linalg.eigh(0.5j * (cayley - cayley.mT))
@@ -113,7 +106,7 @@ class OrthogonalTangents(PencilTangents):
             logs = (vectors * angles[..., None, :] @ vectors.conj().mT).imag
             seen = ((logs[:, :, :, None] - logs[:, :, None]) ** 2).sum(axis=(-2, -1))
             winding = seen > 3.999 * (angles**2).sum(axis=-1)[:, None] + 1e-10
-            _refuse(winding, "they wind round the manifold, or spread over too much of it")
+            refuse_rows(winding, WINDING)
         except PointError as error:
             error.index = int(rows[error.index])
             raise
@@ -190,16 +183,6 @@ class RotationsGeometry(OrthogonalGeometry):
 
     def metric(self, value: Traced, derivatives: int) -> Metric:
         return RotationMetric(value)
-
-
-class ProjectorMetric(Metric):
-    def inner(self, a: Traced, b: Traced) -> Traced:
-        return dot(a, b)
-
-    def covariant(self, direction: Traced, vector: Traced, derivative: Traced) -> Traced:
-        q, x = as_matrix(self.value), as_matrix(derivative)
-        half = product(q, x - product(x, q))
-        return as_packed(half + anp.swapaxes(half, 0, 1))
 
 
 class SubspacesGeometry(OrthogonalGeometry):

@@ -2,6 +2,8 @@
 
 A point q has a matrix A, which is affine in q, and a nodal value a matrix B. Up to a constant,
 the two-point function is ℓₓ = factor · tr(f(A⁻¹B) A⁻¹ ∂ₓA). `perturbation` has its derivatives.
+
+See docs/theory.md#matrix-pencils.
 """
 
 from abc import abstractmethod

@@ -6,6 +6,8 @@ k are products E₁[a, b] E₂[b, c] … of k changes, weighted by the divided d
 
 B moves as Λ exp(Λ⁻¹T), and A as I + S or, if `curved`, as exp S. Changes are *listed* by their
 c entries: all, or the upper triangle where matrices are symmetric, which is unless `curved`.
+
+See docs/theory.md#matrix-pencils.
 """
 
 import math

@@ -3,6 +3,7 @@
 import autograd.numpy as anp
 import numpy as np
 from geomstats.geometry.invariant_metric import BiInvariantMetric
+from geomstats.geometry.special_euclidean import SpecialEuclidean
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
 from gfe_geom.geometry.base import Geometry, Metric, as_matrix, as_packed, dot, has_metric, product
@@ -11,6 +12,7 @@ from gfe_geom.geometry.unit_vectors import UnitVectorGeometry, dominant_directio
 from gfe_geom.runtime.aliases import Array, Manifold, Traced
 
 RotationMatrices = type(SpecialOrthogonal(2, equip=False))
+RigidMotions = type(SpecialEuclidean(2, equip=False))
 
 
 def _quaternion_tensor() -> Array:

@@ -8,7 +8,6 @@ from geomstats.geometry.spd_matrices import SPDAffineMetric, SPDMatrices
 
 from gfe_geom.compiler.program import lanewise
 from gfe_geom.compiler.tensors import matmul, transpose
-from gfe_geom.exceptions import PointError
 from gfe_geom.geometry import perturbation
 from gfe_geom.geometry.base import (
     OFF_MANIFOLD,
@@ -18,6 +17,7 @@ from gfe_geom.geometry.base import (
     as_packed,
     has_metric,
     product,
+    refuse_rows,
 )
 from gfe_geom.geometry.definite import NARROW, cholesky, spectrum, traced_inverse
 from gfe_geom.geometry.divided import multisets
@@ -29,10 +29,7 @@ from gfe_geom.runtime.lazy import cached_property
 
 def refuse_singular(inverses: Array) -> None:
     """Raise for the first of these inverse factors ``(k, ...)`` that is not finite."""
-    if not np.isfinite(inverses).all():
-        raise PointError(
-            np.nonzero(~np.isfinite(inverses))[0][0], "a matrix is singular to rounding"
-        )
+    refuse_rows(~np.isfinite(inverses), "a matrix is singular to rounding")
 
 
 def symmetric_products(columns: Array) -> Array:

@@ -5,6 +5,8 @@ Round X = U Λ Uᵀ, with H = Uᵀ E U and the divided differences f[…] of the
     Uᵀ f(X + E) U = f(Λ) + f[i, j] Hᵢⱼ + Σ f[i, k, j] Hᵢₖ Hₖⱼ + Σ f[i, k, l, j] Hᵢₖ Hₖₗ Hₗⱼ + ….
 
 U and Λ come from LAPACK, so any condition number and any multiple eigenvalue will do.
+
+See docs/theory.md#isometries.
 """
 
 from itertools import combinations_with_replacement

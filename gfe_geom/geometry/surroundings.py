@@ -2,6 +2,8 @@
 
 The formulas are polynomials that are right on the manifold. They are chosen by the manifold's type,
 and then checked against its metric.
+
+See docs/theory.md#the-nonconforming-rule.
 """
 
 from collections.abc import Callable
@@ -20,13 +22,12 @@ from geomstats.geometry.stiefel import Stiefel
 from gfe_geom.geometry.base import Geometry, Metric, dot, product
 from gfe_geom.geometry.projective import ProjectorMetric
 from gfe_geom.geometry.quotients import has_representatives
-from gfe_geom.geometry.rotations import RotationMatrices
+from gfe_geom.geometry.rotations import RigidMotions, RotationMatrices
 from gfe_geom.geometry.spheres import MinkowskiMetric, SphereMetric
 from gfe_geom.geometry.target import describe
 from gfe_geom.runtime.aliases import Array, Traced
 from gfe_geom.runtime.quiet import no_warnings
 
-_RigidMotions = type(SpecialEuclidean(2, equip=False))
 _RotationVectors = tuple(
     type(group(n, "vector", equip=False))
     for group in (SpecialOrthogonal, SpecialEuclidean)
@@ -160,7 +161,7 @@ _KINDS = {
     Grassmannian: _Kind((ProjectorMetric,), _nearest_projector),
     RotationMatrices: _Kind((_Columns,), _nearest_rotation),
     Stiefel: _Kind((_Columns, _Canonical), _nearest_columns),
-    _RigidMotions: _Kind((_Motions,), _nearest_motion),
+    RigidMotions: _Kind((_Motions,), _nearest_motion),
 }
 
 

@@ -1,6 +1,8 @@
 """Manifolds that are a sphere or a hyperboloid of unit vectors, up to sign and scale.
 
 A point *lifts* to q in Rⁿ⁺¹ with q₀² + κ(q₁² + … + qₙ²) = 1, where κ is 1 or -1.
+
+See docs/theory.md#unit-vectors.
 """
 
 from abc import abstractmethod
@@ -10,7 +12,13 @@ from scipy.optimize import nnls
 
 from gfe_geom.exceptions import PointError
 from gfe_geom.geometry import unit_steps
-from gfe_geom.geometry.base import OFF_MANIFOLD, Geometry, Tangents, left_inverse
+from gfe_geom.geometry.base import (
+    CUT,
+    OFF_MANIFOLD,
+    Geometry,
+    Tangents,
+    left_inverse,
+)
 from gfe_geom.geometry.maps import SmoothMap
 from gfe_geom.runtime.aliases import Array, Manifold
 from gfe_geom.runtime.lazy import cached_property
@@ -168,7 +176,7 @@ def _check_signs(vectors: Array) -> None:
     for row in np.flatnonzero(least < _MARGIN):
         if least[row] < -_MARGIN:
             raise PointError(row, "they wind round the manifold, as round a defect")
-        raise PointError(row, "two of them are joined by more than one shortest geodesic")
+        raise PointError(row, CUT)
 
 
 def _check_hemisphere(vectors: Array) -> None:

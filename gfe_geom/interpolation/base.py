@@ -59,6 +59,11 @@ class Shapes(NamedTuple):
         """From ``(n, ...)`` to each cell's own, ``(B, m, ..., L)``."""
         return gather(nodal, self.nodes)
 
+    def first_point(self, cell: int) -> int:
+        """The index g · L + l of the first point of the cell b · L + l."""
+        block, lane = divmod(cell, self.nodes.shape[-1])
+        return block * len(self.values) * self.nodes.shape[-1] + lane
+
     def group_nodes(self) -> Array:
         """The nodes of each point, ``(G, m, L)``."""
         return np.repeat(self.nodes, len(self.values), axis=0)
@@ -194,14 +199,12 @@ def check_cells(nodal: Tangents, shapes: Shapes, suspect: Array | None = None) -
     """Raise for a cell that no continuous field fits, among all or the `suspect` ``(B, L)``."""
     if nodal.fits_any_cell:
         return
-    _, m, lanes = shapes.nodes.shape
-    cells = shapes.nodes.mT.reshape(-1, m)
+    cells = shapes.nodes.mT.reshape(-1, shapes.nodes.shape[1])
     rows = np.arange(len(cells)) if suspect is None else np.flatnonzero(suspect)
     try:
         nodal.check_cells(cells[rows])
     except PointError as error:
-        block, lane = divmod(int(rows[error.index]), lanes)
-        error.index = block * len(shapes.values) * lanes + lane
+        error.index = shapes.first_point(int(rows[error.index]))
         raise
 
 

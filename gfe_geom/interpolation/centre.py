@@ -1,4 +1,7 @@
-"""The weighted centre of mass, by Newton's method on a two-point function ℓ."""
+"""The weighted centre of mass, by Newton's method on a two-point function ℓ.
+
+See docs/theory.md#the-method.
+"""
 
 from collections.abc import Callable
 from typing import Any

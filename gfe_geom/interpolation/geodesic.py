@@ -5,6 +5,8 @@ The value and gradient are defined by the constraints
     C₀ = Σ φᵢ ℓᵢ = 0,        Cₖ = Σ ∂ₖφᵢ ℓᵢ + φᵢ ∂ₛℓᵢ[Pₖ] = 0,
 
 whose derivative in y is block triangular, with -K = Σ φᵢ ∂ₛℓᵢ on the diagonal.
+
+See docs/theory.md#assembly-by-the-chain-rule.
 """
 
 from collections.abc import Callable

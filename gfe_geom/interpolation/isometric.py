@@ -1,4 +1,7 @@
-"""A rule on an `IsometricGeometry`: that of its model, followed by the isometry."""
+"""A rule on an `IsometricGeometry`: that of its model, followed by the isometry.
+
+See docs/theory.md#isometries.
+"""
 
 from typing import Any, cast
 
@@ -121,8 +124,7 @@ class IsometricRule(Rule):
             try:
                 isometry.check_cells(cells)
             except PointError as error:
-                block, lane = divmod(int(error.index), lanes)
-                error.index = block * len(shapes.values) * lanes + lane
+                error.index = shapes.first_point(error.index)
                 raise
         nodes = np.arange(shapes.nodes.size, dtype=shapes.nodes.dtype).reshape(blocks, lanes, m)
         own = shapes._replace(nodes=np.ascontiguousarray(nodes.mT))

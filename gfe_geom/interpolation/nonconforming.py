@@ -1,4 +1,7 @@
-"""The nonconforming rule: the polynomial through the nodal values, in the surrounding space."""
+"""The nonconforming rule: the polynomial through the nodal values, in the surrounding space.
+
+See docs/theory.md#the-nonconforming-rule.
+"""
 
 import autograd.numpy as anp
 import numpy as np

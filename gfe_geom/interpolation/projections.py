@@ -5,15 +5,13 @@ import numpy as np
 from autograd.tracer import getval
 from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hypersphere import Hypersphere
-from geomstats.geometry.special_euclidean import SpecialEuclidean
 from geomstats.geometry.stiefel import Stiefel
 
-from gfe_geom.geometry.rotations import RotationMatrices
+from gfe_geom.geometry.rotations import RigidMotions, RotationMatrices
 from gfe_geom.interpolation.base import SINGULAR, refuse
 from gfe_geom.interpolation.projection import Projection
 from gfe_geom.runtime.aliases import Manifold, Traced
 
-_RigidMotions = type(SpecialEuclidean(2, equip=False))
 ORTHONORMAL_COLUMNS = (RotationMatrices, Stiefel)
 
 
@@ -69,6 +67,6 @@ def closest_point(manifold: Manifold) -> Projection | None:
         RotationMatrices: polar,
         Stiefel: polar,
         Grassmannian: closest_projector,
-        _RigidMotions: closest_rigid_motion,
+        RigidMotions: closest_rigid_motion,
     }
     return known.get(type(manifold))

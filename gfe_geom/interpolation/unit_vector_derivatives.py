@@ -1,6 +1,7 @@
 """The derivatives of q ∝ Σ φᵢ α(cᵢ) vᵢ in the nodal values.
 
-The formulas and their symbols are those of the theory page, under "Unit vectors".
+The formulas and symbols are those of docs/theory.md#test-functions and, for `second`,
+docs/theory.md#second-derivatives.
 """
 
 from typing import Any

@@ -1,4 +1,7 @@
-"""The value and gradient of q ∝ Σ φᵢ α(cᵢ) vᵢ, by the theory page's "Unit vectors"."""
+"""The value and gradient of q ∝ Σ φᵢ α(cᵢ) vᵢ.
+
+See docs/theory.md#value-and-gradient.
+"""
 
 from typing import Any, NamedTuple
 

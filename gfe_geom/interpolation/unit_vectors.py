@@ -1,4 +1,7 @@
-"""Both rules on spheres, hyperboloids and their quotients: q ∝ Σ φᵢ α(q·vᵢ) vᵢ."""
+"""Both rules on spheres, hyperboloids and their quotients: q ∝ Σ φᵢ α(q·vᵢ) vᵢ.
+
+See docs/theory.md#unit-vectors.
+"""
 
 from typing import NamedTuple, cast
 

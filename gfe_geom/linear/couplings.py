@@ -1,4 +1,7 @@
-"""Scalar matrices that each couple some pairs of the components of nodal values."""
+"""Scalar matrices that each couple some pairs of the components of nodal values.
+
+See docs/theory.md#the-nonconforming-rule.
+"""
 
 from typing import NamedTuple
 

@@ -35,7 +35,7 @@ class Method(Protocol):
         """The factors of any matrix, or None if this method finds no safe pivots."""
 
 
-def unknowns_of(nodes: Array, free: Array) -> Array:
+def flat_indices(nodes: Array, free: Array) -> Array:
     """The flat indices of the `free` unknowns of `nodes`, in their order."""
     dim = free.shape[1]
     return (nodes[:, None].astype(np.int64) * dim + np.arange(dim))[free[nodes]]

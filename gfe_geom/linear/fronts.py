@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg.blas import dgemm, dsyrk, dtrsm, dtrsv
 from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf
 
-from gfe_geom.linear.factors import Factors, Scaled, pivot_sign, rows_of, unknowns_of
+from gfe_geom.linear.factors import Factors, Scaled, flat_indices, pivot_sign, rows_of
 from gfe_geom.linear.ordering import dissection
 from gfe_geom.runtime.aliases import Array, Sparse
 from gfe_geom.runtime.jit import kernel
@@ -102,7 +102,7 @@ class Fronts:
         groups, parents = dissection(graph, positions[:, nodes], max(int(_LEAF / sizes.mean()), 1))
         order = np.argsort(groups, kind="stable")
         graph, sizes = graph[order][:, order], sizes[order]
-        self.unknowns = unknowns_of(nodes[order], free)
+        self.unknowns = flat_indices(nodes[order], free)
         self.rows = rows_of(self.unknowns, free.size)
         firsts, bounds = np.r_[0, np.cumsum(sizes)], np.r_[0, np.cumsum(np.bincount(groups))]
         below: dict[int, list[tuple[Array, Array]]] = {}

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from gfe_geom.linear import pardiso
 from gfe_geom.linear.band import Band
-from gfe_geom.linear.factors import Entries, Factors, Method, Scaled, unknowns_of
+from gfe_geom.linear.factors import Entries, Factors, Method, Scaled, flat_indices
 from gfe_geom.linear.fronts import Fronts
 from gfe_geom.linear.matrix import Pattern
 from gfe_geom.linear.ordering import band_order, subgraph
@@ -31,7 +31,7 @@ class Plan:
         sizes = free[nodes].sum(axis=1)
         widest = max(NARROW, math.sqrt(LITTLE_WORK / sizes.sum()))
         order, width = band_order(subgraph(*self._structure, nodes), sizes, widest)
-        self._band = Band(unknowns_of(nodes[order], free), width) if width <= widest else None
+        self._band = Band(flat_indices(nodes[order], free), width) if width <= widest else None
         self._pardiso = None if self._band else pardiso.if_installed(np.flatnonzero(free))
 
     @cached_property

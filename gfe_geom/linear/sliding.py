@@ -3,6 +3,8 @@
 Let K project onto the held directions at those nodes, and be smooth in between. A field splits into
 K v, which vanishes there, and (I - K) v, which is free. So one cycle with those nodes fixed and one
 with them free precondition it together, as well on a fine mesh as on a coarse one.
+
+See docs/theory.md#planes-of-symmetry.
 """
 
 import numpy as np

@@ -1,6 +1,8 @@
 """What planes of symmetry leave of the motion of one factor, at the nodes that lie on them.
 
 Points are packed, and steps are in the *plain* frames: those of the geometry.
+
+See docs/theory.md#planes-of-symmetry.
 """
 
 from abc import ABC, abstractmethod

@@ -1,4 +1,7 @@
-"""Follow a solution by its arc length, through limit points and bifurcations."""
+"""Follow a solution by its arc length, through limit points and bifurcations.
+
+See docs/theory.md#paths-by-arc-length.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

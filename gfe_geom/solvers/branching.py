@@ -1,4 +1,7 @@
-"""The first step from a bifurcation onto the branch that crosses the path."""
+"""The first step from a bifurcation onto the branch that crosses the path.
+
+See docs/theory.md#paths-by-arc-length.
+"""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""Find the limit points and bifurcations between two points of a path."""
+"""Find the limit points and bifurcations between two points of a path.
+
+See docs/theory.md#paths-by-arc-length.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial

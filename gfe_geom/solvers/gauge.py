@@ -2,6 +2,8 @@
 
 A curved factor has its own unit of length: a radian, on the unit sphere. A flat factor has none,
 so the spread of its values serves.
+
+See docs/theory.md#the-stopping-rule.
 """
 
 import math

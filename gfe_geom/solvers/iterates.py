@@ -51,6 +51,8 @@ class Iterates:
         How many there have been since `u`.
     """
 
+    model: Iterate
+
     def __init__(
         self,
         problem: Problem,

@@ -1,4 +1,7 @@
-"""Time steps by the implicit midpoint rule along geodesics."""
+"""Time steps by the implicit midpoint rule along geodesics.
+
+See docs/theory.md#the-midpoint-rule.
+"""
 
 import math
 from collections.abc import Callable

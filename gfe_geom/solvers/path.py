@@ -1,4 +1,7 @@
-"""Follow a solution as a load parameter changes."""
+"""Follow a solution as a load parameter changes.
+
+See docs/theory.md#steps-in-a-load.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress

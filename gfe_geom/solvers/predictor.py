@@ -1,4 +1,7 @@
-"""Where a solution goes when its problem changes, from one linearisation."""
+"""Where a solution goes when its problem changes, from one linearisation.
+
+See docs/theory.md#steps-in-a-load.
+"""
 
 import numpy as np
 

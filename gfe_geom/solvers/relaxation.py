@@ -3,6 +3,8 @@
 A step moves the points of a rod or shell along straight lines, while its frames turn. The false
 strain is of second order, but its stress swamps the energy and the next Jacobian. `bend` removes
 the leading part of it beforehand, and `relaxed` the rest afterwards.
+
+See docs/theory.md#long-steps-on-slender-bodies.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""Notice that a critical point is a saddle, and find a lower point beside it."""
+"""Notice that a critical point is a saddle, and find a lower point beside it.
+
+See docs/theory.md#saddles.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""The eigenvalues of a Jacobian that lie nearest to zero, and how many are negative."""
+"""The eigenvalues of a Jacobian that lie nearest to zero, and how many are negative.
+
+See docs/theory.md#paths-by-arc-length.
+"""
 
 import numpy as np
 

@@ -95,8 +95,7 @@ class Discretisation:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds what defines the space, and none of its rules or caches."""
-        choices = nested(self.target, (factor.interpolation for factor in self.factors))
-        arguments = list(self.bases), self.target, choices, self.orders
+        arguments = list(self.bases), self.target, self.interpolation, self.orders
         return Discretisation, arguments, {"sections": self.sections}
 
     def _grid(self, bases: list[Basis]) -> Grid:
@@ -109,6 +108,11 @@ class Discretisation:
     def manifold(self) -> Manifold:
         """The target."""
         return self.target.manifold
+
+    @property
+    def interpolation(self) -> Any:
+        """The argument that gives another space the same rules."""
+        return nested(self.target, (factor.interpolation for factor in self.factors))
 
     @property
     def bases(self) -> tuple[Basis, ...]:

@@ -136,6 +136,13 @@ def shape_functions(element: Element, points: Array) -> tuple[Array, Array]:
     return values, np.array([np.broadcast_to(dphi, points.shape) for _, dphi in pairs])
 
 
+def shape_nodes(mesh: Mesh) -> Array:
+    """The columns ``(m, cells)`` of ``mesh.p`` that give each cell its shape."""
+    element = mesh.elem()
+    linear = element.nodal_dofs and len(element.doflocs) == len(mesh.t)
+    return mesh.t if linear else mesh.dofs.element_dofs
+
+
 def vertex_weights(element: Element, points: Array) -> Array:
     """The weights ``(vertices, k)`` that place reference points among the cell's vertices."""
     return shape_functions(LAGRANGE[element.refdom][0](), points)[0]

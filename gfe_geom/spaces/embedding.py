@@ -1,6 +1,8 @@
 """Maps of cells that have more coordinates than dimensions: surfaces and curves.
 
 Their Jacobian J is tall. √det(JᵀJ) takes the place of |det J|, and J⁺ = (JᵀJ)⁻¹Jᵀ that of J⁻¹.
+
+See docs/theory.md#surfaces-and-curves.
 """
 
 from typing import Any

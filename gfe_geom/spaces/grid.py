@@ -1,6 +1,5 @@
 """The topology of a mesh of one or more parts: its facets, its boundary and its names."""
 
-import warnings
 from collections.abc import Sequence
 from itertools import accumulate
 
@@ -9,6 +8,7 @@ from scipy.spatial import KDTree
 
 from gfe_geom.runtime.aliases import Array, Basis
 from gfe_geom.runtime.lazy import cached_property
+from gfe_geom.runtime.warn import warn
 from gfe_geom.spaces.elements import check_basis, facet_vertices
 from gfe_geom.spaces.extras import extras_of
 from gfe_geom.spaces.hanging import contacts
@@ -18,7 +18,7 @@ from gfe_geom.spaces.nearest import NearestLocator, allowances
 from gfe_geom.spaces.orientation import Orientation
 from gfe_geom.spaces.part import Part
 from gfe_geom.spaces.quadrature import repaired
-from gfe_geom.spaces.topology import Facets, facet_rows, outer_facets, row_keys
+from gfe_geom.spaces.topology import Facets, facet_rows, members_of, outer_facets, row_keys
 
 Name = str | int
 
@@ -55,7 +55,7 @@ class Grid:
         if len(self.parts) > 1:
             self._check_faces(on_slit)
         if hanging and not all(each.reported for each in self.extras):
-            warnings.warn(hanging, stacklevel=4)
+            warn(hanging)
 
     @cached_property
     def locator(self) -> Locator:
@@ -124,8 +124,7 @@ class Grid:
         return text
 
     def members(self, part: Part, kind: str, name: Name) -> Array:
-        groups = {str(key): value for key, value in (getattr(part.mesh, kind) or {}).items()}
-        return np.asanyarray(groups.get(str(name), []), dtype=int)
+        return members_of(part.mesh, kind, name)
 
     def named_boundary(self, name: Name | None) -> Facets:
         """The facets of this name, each seen from one cell."""

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from gfe_geom.runtime.aliases import Array, Mesh
 from gfe_geom.spaces.elements import facet_vertices, shape_functions
+from gfe_geom.spaces.subcells import heights
 from gfe_geom.spaces.topology import Facets, components, facet_rows
 
 _ON = 1e-4  # a distance, in sizes of a facet, that the rounding of a file's coordinates explains
@@ -114,8 +115,7 @@ class _Side:
             )
             place = place - self.along @ step[..., 0].T
             gap = np.linalg.norm(miss - (tangents @ step)[..., 0], axis=1)
-            normals = refdom.normals
-            beyond = (normals @ place - (normals @ refdom.p).max(axis=1)[:, None]).max(axis=0)
+            beyond = heights(refdom, place.T).max(axis=1)
             keep = (gap <= reach) & (beyond <= reach)
             if reach == _ON:  # the far side of a thin cell is near, too
                 keep &= gap <= 0.01 * np.linalg.svd(jacobian, compute_uv=False)[:, -1]

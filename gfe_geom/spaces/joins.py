@@ -1,6 +1,5 @@
 """Which vertices of the parts of a mixed mesh are one, and which face each other across a slit."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from gfe_geom.runtime.aliases import Array, Mesh
+from gfe_geom.runtime.warn import warn
 from gfe_geom.spaces.extras import attach
 from gfe_geom.spaces.topology import components, facet_rows, outer_facets, row_keys
 
@@ -95,11 +95,10 @@ def joined_vertices(meshes: Sequence[Mesh], twins: Sequence[Array]) -> list[Arra
         place[start + vertex], number[start + vertex] = marks
     lost = np.concatenate([np.unique(rows[rows[:, 0] < 0, 1]) for rows in twins])
     if np.isin(lost, place).any() or len(np.unique(lost)) < len(lost):
-        warnings.warn(
+        warn(
             "The mesh had a slit between its parts, but their cells have changed since, as by "
             "refined or restrict. The parts are now joined wherever they touch, which may close "
-            "the slit. Refine the whole list with gfe.refine, or change the mesh file.",
-            stacklevel=5,
+            "the slit. Refine the whole list with gfe.refine, or change the mesh file."
         )
     join = ~np.isin(
         points.place[a], np.r_[points.place[a[points.doubled]], points.place[place >= 0]]

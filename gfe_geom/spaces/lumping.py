@@ -1,4 +1,7 @@
-"""Nodal quadrature, with positive weights on every cell and facet."""
+"""Nodal quadrature, with positive weights on every cell and facet.
+
+See docs/theory.md#the-nonconforming-rule.
+"""
 
 from collections.abc import Iterator
 
@@ -27,8 +30,7 @@ def _weights(phi: Array, dx: Array) -> Array:
 
 def _fine(part: Part, cells: Array, volumes: Array) -> tuple[Array, Array]:
     """Points, and dx ``(cells, Q)``, that integrate φᵢ², which the user's need not do."""
-    order = round(len(part.basis.elem.doflocs) ** (1 / part.dim))
-    points, weights = quadrature(part.refdom, 2 * order)
+    points, weights = quadrature(part.refdom, 2 * part.nodes_across)
     if part.affine:
         return points, volumes * weights / weights.sum()
     return points, measure(part.map(cells, points)[1]) * weights * (volumes > 0)

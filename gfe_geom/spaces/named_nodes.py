@@ -1,10 +1,9 @@
 """The nodes of a space that a name stands for: those of a boundary, of a node set, or of both."""
 
-import warnings
-
 import numpy as np
 
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.warn import warn
 from gfe_geom.spaces.elements import vertex_weights
 from gfe_geom.spaces.grid import Name
 from gfe_geom.spaces.numbering import Numbering
@@ -39,7 +38,7 @@ def named_nodes(numbering: Numbering, name: Name | None) -> Array:
     if faults and not len(nodes):
         raise ValueError(f"The node set {name!r} has {faults[0]}.")
     if faults:
-        warnings.warn(f"The node set {name!r} is incomplete: it has {faults[0]}.", stacklevel=4)
+        warn(f"The node set {name!r} is incomplete: it has {faults[0]}.")
     return nodes
 
 

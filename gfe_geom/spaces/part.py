@@ -7,7 +7,7 @@ from skfem.mapping import MappingAffine
 
 from gfe_geom.runtime.aliases import Array, Basis
 from gfe_geom.runtime.lazy import cached_property
-from gfe_geom.spaces.elements import shape_functions
+from gfe_geom.spaces.elements import shape_functions, shape_nodes
 from gfe_geom.spaces.embedding import area_vector, is_embedded
 from gfe_geom.spaces.orientation import Orientation
 
@@ -66,10 +66,12 @@ class Part:
 
     @cached_property
     def shape_nodes(self) -> Array:
-        linear = (
-            len(self.shape_element.doflocs) == len(self.mesh.t) and self.shape_element.nodal_dofs
-        )
-        return self.mesh.t if linear else self.mesh.dofs.element_dofs
+        return shape_nodes(self.mesh)
+
+    @property
+    def nodes_across(self) -> int:
+        """About how many nodes a cell has in each direction, which sets degrees of quadrature."""
+        return round(len(self.basis.elem.doflocs) ** (1 / self.dim))
 
     def corners(self, cells: Array | slice) -> Array:
         """The points ``(d, nodes, k)`` that define the shape of `cells`."""

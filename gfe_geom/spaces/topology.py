@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -22,6 +23,25 @@ def row_keys(rows: Array) -> Array:
             keys = np.unique(keys, return_inverse=True)[1]
         keys = keys * span + (column + 1)
     return keys
+
+
+def as_indices(members: Any, count: int) -> Array:
+    """A subdomain or boundary, which scikit-fem keeps as it was given: as indices or a mask."""
+    if getattr(members, "ori", None) is not None:
+        return members
+    given = np.asarray(members)
+    if given.dtype == bool:
+        return np.flatnonzero(given)
+    given = given.astype(int).ravel()
+    return np.where(given < 0, given + count, given)
+
+
+def members_of(mesh: Mesh, kind: str, name: str | int) -> Array:
+    """The cells or facets of this name among the ``"subdomains"`` or ``"boundaries"``, if any."""
+    groups = {str(key): value for key, value in (getattr(mesh, kind) or {}).items()}
+    if str(name) not in groups:
+        return np.zeros(0, int)
+    return as_indices(groups[str(name)], mesh.nelements if kind == "subdomains" else mesh.nfacets)
 
 
 def _sorted(rows: Array) -> Array:

@@ -277,3 +277,11 @@ def test_a_change_between_two_steps_is_seen():
             found.append(u.values[0, 0])
             state["load"] += 1
         assert found == pytest.approx(expected)
+
+
+def test_a_softplus_keeps_its_digits_where_it_is_tiny():
+    u = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).interpolate([-40.0])
+    for density in (lambda u, w: anp.logaddexp(u[0], 0), lambda u, w: anp.logaddexp(0, u[0])):
+        squared = gfe.Energy(lambda u, w, density=density: density(u, w) ** 2)
+        assert squared.paths(u) == ["compiled"]
+        assert squared.gradient(u) / np.exp(-80) == pytest.approx([1, 1])

@@ -264,3 +264,17 @@ def test_transfer_to_a_finer_mesh_of_a_round_domain():
     )
     with pytest.raises(ValueError, match="outside the mesh"):
         wider.interpolate(coarse.interpolate(np.transpose))
+
+
+@pytest.mark.parametrize("form", [np.asarray, lambda mask: np.flatnonzero(mask) - len(mask)])
+def test_a_name_may_hold_a_mask_or_negative_indices(form, tmp_path):
+    mesh = skfem.MeshTri().refined(2)
+    cells, facets = mesh.p[0, mesh.t].mean(axis=0) < 0.5, mesh.p[0, mesh.facets].max(axis=0) == 0
+    mesh = mesh.with_subdomains({"half": form(cells)}).with_boundaries({"left": form(facets)})
+    u = gfe.GFESpace.lagrange(mesh, Euclidean(1)).interpolate([0.0])
+    u.save(tmp_path / "u.npz")
+    fine = gfe.GFESpace.lagrange(gfe.refine(mesh, "half"), Euclidean(1)).interpolate([0.0])
+    assert len(fine.space.bases[0].mesh.subdomains["half"]) == 4 * cells.sum()
+    for each in (u, gfe.load(tmp_path / "u.npz"), fine):
+        assert gfe.integrate(lambda u, w: w.x, each, on="half") == pytest.approx([1 / 8, 1 / 4])
+        assert gfe.integrate(lambda u, w: w.x, each, on="left") == pytest.approx([0, 1 / 2])
