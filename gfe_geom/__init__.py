@@ -14,6 +14,7 @@ from gfe_geom.exceptions import ConvergenceError, IllPosedError
 from gfe_geom.forms.expressions import evaluate, integrate
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy, Residual, mass_matrix
+from gfe_geom.forms.integrand import Integral, Integrand
 from gfe_geom.forms.nonlocal_forms import NonlocalEnergy, NonlocalResidual
 from gfe_geom.forms.piecewise import ByCell
 from gfe_geom.functions.classes import GFEFunction, GFESpace, TestFunction, TestSpace
@@ -56,6 +57,8 @@ __all__ = [
     "GFEFunction",
     "GFESpace",
     "IllPosedError",
+    "Integral",
+    "Integrand",
     "Iteration",
     "NonlocalEnergy",
     "NonlocalResidual",

@@ -90,21 +90,44 @@ def test_only_what_runs_under_mpiexec_imports_mpi():
             assert any(file.is_relative_to(folder) for folder in folders), file
 
 
-# The inner names that a model's own file needs. Its parts, in a folder beside it, may use more.
+# Helpers that open nothing: they warn, cache, write a file, draw a bar, or look at plain arguments.
+PLAIN = {"warn", "cached_property", "replacing", "progress_bar", "takes", "is_timed", "alike"}
+
+# What else the models take from the inside. `stray/` is a numerical method of its own.
 INSIDES = {
-    "cosserat_rod": {"state_of", "frames_at"},
-    "micromagnetics": {"Term", "form_of", "terms_of"},
-    "smoothing": {"State", "Term", "accept", "alike", "filled", "inner"},
+    "_ranks": {"state_of"},  # to refuse comm=
+    # Coefficients and nodes cell by cell, and across ranks
+    "magnets/cells": {"inner", "terms_of", "sampled", "Need", "order_along_edges"},
+    # The part of a nonlocal force along m
+    "magnets/fields": {"inner", "terms_of", "Acting", "nonlocal_terms"},
+    # An eigensolver for a gyroscopic pencil
+    "magnets/resonance": {"inner", "FormProblem", "report_unreached", "unknowns_of", "Map"}
+    | {"Factorisation", "Scaling", "stiffness", "serial_blas"},
+    # Stresses at the Gauss points of each cell
+    "rods/resultants": {"inner", "expression", "on_batch"},
+    # The unloaded shape: the maps of cells, and the frames that pictures and files need
+    "rods/shape": {"inner", "PLACES", "frames_at"},
+    "shells/space": {"as_triangles"},
+    "shells/surface": {"inner", "first_fault", "principal_curvatures", "rise", "smooth_normals"}
+    | {"tangent_pair"},
+}
+MODELS = {
+    name.removeprefix("gfe_geom.models.").replace(".", "/"): file
+    for name, file in sorted(FILES.items())
+    if name.startswith("gfe_geom.models.") and not name.startswith("gfe_geom.models.stray")
 }
 
 
-@pytest.mark.parametrize("file", sorted(PACKAGE.glob("models/[a-z]*.py")), ids=lambda f: f.stem)
-def test_a_model_imports_only_what_a_user_can(file):
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_uses_only_what_a_user_can(name):
+    nodes = list(ast.walk(ast.parse(MODELS[name].read_text(encoding="utf-8"))))
     used = {
         alias.name
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        for node in nodes
         if isinstance(node, ast.ImportFrom) and node.module.startswith("gfe_geom")
         if not node.module.startswith(("gfe_geom.models", "gfe_geom.runtime.aliases"))
         for alias in node.names
     }
-    assert used - set(gfe_geom.__all__) == INSIDES.get(file.stem, set())
+    assert used - set(gfe_geom.__all__) - PLAIN == INSIDES.get(name, set())
+    inherited = {"_terms", "_inner", *filter(re.compile("_[a-z]").match, dir(gfe_geom.Energy))}
+    assert not inherited & {node.attr for node in nodes if isinstance(node, ast.Attribute)}

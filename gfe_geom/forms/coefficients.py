@@ -2,7 +2,7 @@
 
 import dataclasses
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from typing import Any
 
@@ -12,14 +12,15 @@ from skfem import DiscreteField
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.leaves import Leaf, as_leaves
 from gfe_geom.forms.piecewise import ByCell, ByName, is_timed, of_cells
-from gfe_geom.functions.classes import GFEFunction, inner
+from gfe_geom.functions.classes import GFEFunction, inner, space_of
 from gfe_geom.interpolation.base import Need, to_lanes
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.batches import Batch
-from gfe_geom.spaces.discretisation import Factor
+from gfe_geom.spaces.discretisation import Discretisation, Factor
 from gfe_geom.spaces.grid import Grid
-from gfe_geom.spaces.lumping import fitted
+from gfe_geom.spaces.lumping import fitted, nodal_means
+from gfe_geom.spaces.regions import Region
 from gfe_geom.spaces.state import State
 
 
@@ -49,6 +50,26 @@ def accept(name: str, value: Any) -> Any:
     return array.item() if array.ndim == 0 else array
 
 
+def as_given(value: Any) -> Any:
+    """The inverse of `accept`. An array is a copy, so that the form stays a value."""
+    if isinstance(value, State):
+        return GFEFunction(space_of(value.space), value)
+    if isinstance(value, ByName):
+        return {key: as_given(piece) for key, piece in value.pieces.items()}
+    return value.copy() if type(value) is np.ndarray else value
+
+
+@dataclasses.dataclass(frozen=True)
+class _Averaged:
+    value: Any
+
+
+def averaged(value: Any) -> Any:
+    """For a lumped term: each node of a cell gets a function's mean under its shape function."""
+    pieces = value.pieces.values() if isinstance(value, ByName) else [value]
+    return _Averaged(value) if any(map(callable, pieces)) else value
+
+
 def is_constant(value: Any) -> bool:
     """Whether an accepted coefficient is the same at all points."""
     return type(value) in (bool, int, float, complex, np.ndarray)
@@ -66,9 +87,31 @@ def look_up(
     kept: dict[str, Any] | None = None,
 ) -> Any:
     """What ``w.name`` is on `batch`, for a term with the coefficients `given`."""
-    value = given[name]
+    return _look_up(name, given[name], given, grid, batch, kept)
+
+
+def sampled(
+    space: Discretisation, region: tuple[Region, bool], given: Mapping[str, Any], *names: str
+) -> Iterator[tuple[Batch, list[Array]]]:
+    """Each batch of a term's region, with these scalar coefficients ``(G, L)``.
+
+    Across ranks, go through them in ``team.apart()``, but call this before it.
+    """
+
+    def on(batch: Batch) -> tuple[Batch, list[Array]]:
+        found = (look_up(name, given, space.grid, batch) for name in names)
+        return batch, [np.broadcast_to(each, batch.shape) for each in found]
+
+    return map(on, space.quadrature(*region))
+
+
+def _look_up(
+    name: str, value: Any, given: Mapping[str, Any], grid: Grid, batch: Batch, kept: Any = None
+) -> Any:
     if is_constant(value):
         return evaluate(name, value, batch)
+    if isinstance(value, _Averaged):
+        return nodal_means(batch, lambda points: _look_up(name, value.value, given, grid, points))
     if isinstance(value, ByCell):
         return of_cells(name, value, grid, batch)
     timed = is_timed(value)

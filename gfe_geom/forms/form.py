@@ -1,24 +1,27 @@
 """Energies and residuals."""
 
+import copy
 import dataclasses
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, Self
 
+import numpy as np
 from autograd.tracer import getval
 from scipy.sparse.linalg import LinearOperator
 
 from gfe_geom.forms.actions import NonlocalTerm
 from gfe_geom.forms.assembler import assemble
-from gfe_geom.forms.coefficients import accept
+from gfe_geom.forms.coefficients import accept, as_given
+from gfe_geom.forms.integrand import Integral
 from gfe_geom.forms.local import Term
 from gfe_geom.forms.rate import Rate
 from gfe_geom.functions.classes import GFEFunction, state_of
 from gfe_geom.linear.operator import Operator
 from gfe_geom.runtime.aliases import Array, Sparse, Traced
-from gfe_geom.spaces.regions import read_region
+from gfe_geom.spaces.regions import Points, read_region
 
 
 class Form:
@@ -26,20 +29,87 @@ class Form:
 
     _arguments: tuple[str, ...]
     _terms: tuple[Term, ...]
-    _absorbs = False  # whether a sum has this form's class, on whichever side it stands
     __array_ufunc__ = None  # so that a numpy number times a form is a form
 
-    def __init__(self, f: Callable[..., Traced], /, on: Any = None, **coefficients: Any) -> None:
+    keeps_class = False
+    """If a subclass sets it, its sums, multiples and bound forms are copies of it, not plain forms.
+
+    That holds on either side of a sum. Its methods should then work on its `integrals`.
+    """
+
+    def __init__(
+        self, f: "Callable[..., Traced] | Form", /, on: Any = None, **coefficients: Any
+    ) -> None:
         kind, arguments = type(self).__name__, self._arguments
+        if isinstance(f, self._plain):
+            if on is not None or coefficients:
+                raise TypeError(f"{kind} takes no on= or coefficients with a form. Use its bind.")
+            self._terms = terms_of(f)
+            return
+        function: Any = f
         try:
-            inspect.signature(f).bind(*arguments)
+            inspect.signature(function).bind(*arguments)
         except TypeError:
             raise TypeError(f"{kind} takes a function of ({', '.join(arguments)}).") from None
         accepted = {name: accept(name, value) for name, value in coefficients.items()}
-        self._terms = (Term(f, "v" not in arguments, read_region(on), accepted),)
+        term = Term(function, "v" not in arguments, read_region(on), accepted)
+        if term.hooks is not None and term.hooks.lumping not in ("never", "always", "in time"):
+            raise ValueError(f"The lumping of the {term.name} is not never, always or in time.")
+        self._terms = (term,)
+
+    @property
+    def _plain(self) -> type["Form"]:
+        return Energy if isinstance(self, Energy) else Residual
 
     def _with(self, terms: Iterable[Term]) -> Any:
-        return form_of(Energy if isinstance(self, Energy) else Residual, terms)
+        if not self.keeps_class:
+            return form_of(self._plain, terms)
+        form = copy.copy(self)
+        form._terms = tuple(terms)  # noqa: SLF001
+        return form
+
+    def integrals(self) -> list[Integral]:
+        """The summands of this form. Of a `variation`, they are those of the energy."""
+        return [_integral(term) for term in self._terms]
+
+    def over(self, integral: Integral) -> Self:
+        """This form on the region of `integral`, times its weight, and lumped if that has been.
+
+        It gains those of the integral's coefficients that it lacks.
+
+        Examples
+        --------
+        >>> import gfe_geom as gfe, skfem
+        >>> from geomstats.geometry.euclidean import Euclidean
+        >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[0], [4]])
+        >>> [spring] = (3 * gfe.Energy(lambda u, w: w.k * u[0] ** 2, on=[1.0], k=5)).integrals()
+        >>> gfe.Energy(lambda u, w: w.k * u[0]).over(spring)(u)
+        60.0
+        """
+        if not isinstance(integral, Integral):
+            raise TypeError(f"over takes one of a form's integrals(), not {integral!r}.")
+        if any(isinstance(term, NonlocalTerm) or term.on is not None for term in self._terms):
+            raise ValueError("over gives a form its region, so it must be local and have no on=.")
+        (host,) = terms_of(integral.form)
+        return self._with(
+            dataclasses.replace(
+                term,
+                on=host.on,
+                coefficients={**host.coefficients, **term.coefficients},
+                weight=host.weight * term.weight,
+                lumped=host.lumped or term.lumped,
+            )
+            for term in self._terms
+        )
+
+    def _rebound(self, term: Term, changed: Collection[str]) -> list[Term]:
+        if term.hooks is None:
+            return [term]
+        kind = Energy if term.is_energy else Residual
+        forms = term.hooks.rebound(_integral(term), changed)
+        if not isinstance(forms, list | tuple) or not all(isinstance(f, kind) for f in forms):
+            raise TypeError(f"rebound of the {term.name} must return a list of {kind.__name__}.")
+        return [each for form in forms for each in terms_of(form)]
 
     def bind(self, **coefficients: Any) -> Self:
         """The same form with new values for some of its coefficients, or for the time `t`."""
@@ -51,7 +121,7 @@ class Form:
             dataclasses.replace(term, coefficients={**term.coefficients, **accepted})
             for term in self._terms
         )
-        return self._with(term.derive(term, accepted) if term.derive else term for term in terms)
+        return self._with(each for term in terms for each in self._rebound(term, accepted))
 
     def lumped(self) -> Self:
         """The same form, with the nodes for quadrature points and positive weights.
@@ -116,12 +186,12 @@ class Form:
             return NotImplemented
         if isinstance(other, Energy) != isinstance(self, Energy):
             raise TypeError("An Energy and a Residual do not add. Use energy.variation().")
-        # A model's density may refuse company, as a rod refuses one of another unloaded shape.
-        for term in self._terms:
-            if check := getattr(term.function, "require_compatible", None):
-                for each in terms_of(other):
-                    check(each.function)
-        leader = other if other._absorbs and not self._absorbs else self
+        for ours, theirs in ((self, other), (other, self)):
+            hooked = [term.hooks for term in terms_of(ours) if term.hooks is not None]
+            for integral in theirs.integrals() if hooked else ():
+                for hooks in hooked:
+                    hooks.check_addend(integral)
+        leader = other if other.keeps_class and not self.keeps_class else self
         return leader._with(self._terms + terms_of(other))
 
     def __radd__(self, other: int) -> Self:
@@ -149,7 +219,7 @@ class Form:
     def __repr__(self) -> str:
         terms = (
             f"{term.weight:g} × " * (term.weight != 1)
-            + "lumped " * (term.lumped or term.nodal)
+            + "lumped " * term.region[1]
             + term.name
             + f" on {term.on!r}" * (term.on is not None)
             for term in self._terms
@@ -163,7 +233,8 @@ class Energy(Form):
     Parameters
     ----------
     f : function of a `Field` and a `Context`
-        It returns one number for each point, and is written with ``autograd.numpy``.
+        It returns one number for each point, and is written with ``autograd.numpy``. It may be an
+        `Integrand`. A subclass of several terms passes their sum instead, as the only argument.
     on : str or point, optional
         A named boundary or subdomain, or ``"boundary"`` for the whole boundary. With the
         coordinates of a point, points ``(d, k)`` or the name of a node set, the form is the sum of
@@ -242,6 +313,14 @@ def form_of(kind: type[Form], terms: Iterable[Term]) -> Any:
     form = object.__new__(kind)
     form._terms = tuple(terms)
     return form
+
+
+def _integral(term: Term) -> Integral:
+    """What the user sees of a term."""
+    on = np.array(term.on.rows).T if isinstance(term.on, Points) else term.on
+    given = {name: as_given(value) for name, value in term.coefficients.items()}
+    form = form_of(Energy if term.is_energy else Residual, [term])
+    return Integral(form, term.function, on, term.weight, given)
 
 
 # At the frozen value its flux vanishes, so its Jacobian is ∫ ⟨Φ, Φ⟩ and nothing else.

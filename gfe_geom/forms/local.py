@@ -1,10 +1,12 @@
 """A form at the points of one batch, in the charts of the rules."""
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from gfe_geom.forms.coefficients import averaged
+from gfe_geom.forms.integrand import Integrand
 from gfe_geom.geometry.derived import raw_of
 from gfe_geom.interpolation.base import Jet
 from gfe_geom.runtime.aliases import Array, Traced
@@ -64,21 +66,11 @@ class Term:
     function
         The density f(u, w) if `is_energy`, and else f(u, v, w).
     lumped
-        Whether its quadrature points are the nodes.
-    derive
-        For a model: from the term and the names that `bind` has changed, the term with whatever
-        follows from those.
-    nodal
-        Whether `derive` has lumped it.
+        Whether the user or a solver has taken the nodes for its quadrature points.
     kept
         For each batch, the values of the coefficients that are GFE functions.
-    may_lump
-        Whether `evolve` lumps it on the nonconforming rule of order 1, which loses no order.
     verified
         The spaces on which the function has been tried, and whether under autograd too.
-    survey
-        A function of the term and a solver's unknowns, which is called before it starts and may
-        warn. It may return two masks of the nodes: those of cells with matter, and of void cells.
     """
 
     function: Callable[..., Traced]
@@ -88,18 +80,28 @@ class Term:
     weight: float = 1.0
     verified: WeakKeyDictionary[Any, bool] = field(default_factory=WeakKeyDictionary)
     lumped: bool = False
-    derive: Callable[["Term", Collection[str]], "Term"] | None = field(default=None, kw_only=True)
-    nodal: bool = field(default=False, kw_only=True)
     kept: WeakKeyDictionary[Batch, Any] = field(default_factory=WeakKeyDictionary, kw_only=True)
-    may_lump: bool = False
-    survey: Callable[[Any, Any], tuple[Array, Array] | None] | None = field(
-        default=None, kw_only=True
-    )
+
+    @property
+    def hooks(self) -> Integrand | None:
+        """The function, if it has any."""
+        return self.function if isinstance(self.function, Integrand) else None
 
     @property
     def region(self) -> tuple[Region, bool]:
         """The arguments of `Discretisation.quadrature`."""
-        return self.on, self.lumped or self.nodal
+        hooks = self.hooks
+        return self.on, self.lumped or (hooks is not None and hooks.lumping == "always")
+
+    def with_lumped_mass(self) -> "Term":
+        """The term that `evolve` takes on the nonconforming rule of order 1."""
+        if self.lumped or self.hooks is None or self.hooks.lumping != "in time":
+            return self
+        means = {name: averaged(value) for name, value in self.coefficients.items()}
+        return replace(self, coefficients=means, lumped=True)
+
+    def check_conditions(self, unknowns: Any) -> None:
+        """A subclass may warn of a solver's ``fixed=``, before it starts."""
 
     @property
     def name(self) -> str:

@@ -19,7 +19,7 @@ from gfe_geom.runtime.aliases import Array, Basis, Manifold, Mesh
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.discretisation import Discretisation, as_list, for_each_leaf
 from gfe_geom.spaces.elements import lagrange_bases
-from gfe_geom.spaces.gaps import filled, known_nodes, read_mask
+from gfe_geom.spaces.gaps import filled, known_nodes, read_mask, vanishes_round
 from gfe_geom.spaces.grid import Name
 from gfe_geom.spaces.state import State
 from gfe_geom.spaces.variations import Variation
@@ -122,6 +122,16 @@ class GFESpace:
         return paths if self._inner.target.children else paths[0]
 
     @property
+    def conforming(self) -> bool:
+        """Whether the values lie on the manifold between the nodes too."""
+        return all(factor.rule.conforming for factor in self._inner.factors)
+
+    @property
+    def continuous(self) -> bool:
+        """False where values may jump, as those of `Orientations` do on the nonconforming rule."""
+        return not any(factor.rule.jumps for factor in self._inner.factors)
+
+    @property
     def nodes(self) -> Array:
         """The Lagrange nodes, ``(d, n)``."""
         return self._inner.nodes[:, self._inner.team.own]
@@ -135,6 +145,16 @@ class GFESpace:
         """The indices of the nodes on the whole boundary, or of a boundary or node set."""
         nodes = self._inner.boundary_nodes(name)
         return nodes[nodes < self.nodes.shape[1]]
+
+    def into(self, manifold: Manifold) -> "GFESpace":
+        """The geodesic space into another manifold, with the same quadrature and nodes.
+
+        Of several orders it has the highest, whose nodes come first in `nodes`.
+        """
+        own, target = self._inner, Target(manifold)
+        own.team.refuse("GFESpace.into", "Make that space with comm= too.")
+        orders = own.orders and [max(own.orders)] * len(target.leaves)
+        return space_of(Discretisation(list(own.bases), target, "geodesic", orders))
 
     def function(self, values: Array) -> "GFEFunction":
         """The function with these nodal values, ``(n, *shape)``: the paper's E⁻¹."""
@@ -218,13 +238,16 @@ class GFEFunction:
         """``(n,)``, False at the nodes that `masked` or `from_image` has filled in."""
         return known_nodes(self._inner)[self._inner.space.team.own]
 
-    def masked(self, known: Array) -> "GFEFunction":
+    def masked(self, known: Array | Callable[[Array], Any]) -> "GFEFunction":
         """This function without its values at the nodes where `known`, ``(n,)``, is False.
 
         Those get the nearest known value, and are then averaged with their neighbours a few times.
+        `known` may be a function of x, such as a weight: a node goes if it is zero all round it.
         """
         team = self._inner.space.team
         with team.apart():
+            if callable(known):
+                known = ~vanishes_round(known, self._inner.space)[team.own]
             known = read_mask("known", known, self.known.shape)
         return GFEFunction(self._space, filled(self._inner, team.extended(known)))
 

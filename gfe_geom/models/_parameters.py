@@ -121,6 +121,16 @@ def varying(
     return finish(_checked(name, given, must_be, shape))
 
 
+def varying_direction(name: str, value: Varying) -> Any:
+    """A `varying` vector, scaled to length one."""
+    return varying(name, value, "nonzero", (3,))
+
+
+def drive(name: str, value: Varying) -> Any:
+    """A `varying` vector that, as a function, must take the time."""
+    return varying(name, value, shape=(3,), timed=True)
+
+
 def micropolar(length_scale: Parameter, couple_modulus: Parameter | None) -> dict[str, Any]:
     """The coefficients of a Cosserat material's rotations. μ_c is by default the shear modulus."""
     length = parameter("length_scale", length_scale, "at least zero")

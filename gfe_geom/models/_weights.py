@@ -1,50 +1,37 @@
 """Weights for the nodes of measured data."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from geomstats.geometry.euclidean import Euclidean
 from skfem import DiscreteField
 
-from gfe_geom.geometry.target import Target
+from gfe_geom.functions.classes import GFEFunction, GFESpace
 from gfe_geom.models._parameters import parameter
+from gfe_geom.models._ranks import require_whole
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.spaces.discretisation import Discretisation
-from gfe_geom.spaces.gaps import known_nodes
-from gfe_geom.spaces.state import State
 
 
-def _vanishes_round(weight: Callable[[Array], Any], space: Discretisation) -> Array:
-    """The nodes just beside which `weight` is zero, in each of their cells."""
-    vanishes = np.zeros(space.count, bool)
-    parts = space.numbering.layouts[0].cell_nodes
-    for nodes in parts:
-        vanishes[nodes] = True
-    for nodes in parts:
-        x = space.nodes[:, nodes]
-        with np.errstate(all="ignore"):
-            found = np.asarray(weight(x + 1e-3 * (x.mean(axis=1, keepdims=True) - x)))
-        if found.shape != nodes.shape:  # a constant, or a mistake that the assembly will name
-            return np.zeros(space.count, bool)
-        vanishes[nodes[found != 0]] = False
-    return vanishes
+def _trusted(data: GFEFunction, weight: Callable[[Array], Any]) -> GFEFunction:
+    """A weight that leaves no node masks none, and the assembly will name a faulty one."""
+    with suppress(ValueError):
+        return data.masked(weight)
+    return data
 
 
-def read_weight(weight: Any, data: State) -> tuple[Any, Array, Array]:
-    """`weight` as a coefficient times a number for each node, and the nodes that have a weight."""
-    known, team = known_nodes(data), data.space.team
+def read_weight(weight: Any, data: GFEFunction) -> tuple[Any, Array, GFEFunction]:
+    """`weight` as a coefficient times a number for each node, and the data that have a weight."""
+    known = data.known
     if isinstance(weight, DiscreteField) or (
         isinstance(weight, list | tuple) and any(isinstance(w, DiscreteField) for w in weight)
     ):
-        return weight, 1.0 * known, known
+        return weight, 1.0 * known, data
     if callable(weight) or np.ndim(weight) == 0:
-        checked, trusted = parameter("weight", weight, "at least zero"), known
-        if callable(weight):
-            with team.apart():
-                trusted = known & ~_vanishes_round(weight, data.space)
-        return checked, 1.0 * known, trusted if team.max(team.update(trusted).any()) else known
-    team.refuse("A weight for each node", "Pass a function of x.")
+        checked = parameter("weight", weight, "at least zero")
+        return checked, 1.0 * known, _trusted(data, weight) if callable(weight) else data
+    require_whole(data, "A weight for each node", "Pass a function of x.")
     nodal = np.asarray(weight)
     if nodal.dtype.kind not in "biuf" or nodal.shape != known.shape:
         raise ValueError(
@@ -60,15 +47,10 @@ def read_weight(weight: Any, data: State) -> tuple[Any, Array, Array]:
         )
     if not nodal.any():
         raise ValueError("weight is zero at every node, so there are no data to smooth.")
-    return 1.0, nodal, nodal > 0
+    return 1.0, nodal, data.masked(nodal > 0)
 
 
-def scalar_function(given: Discretisation, values: Array) -> State:
+def scalar_function(space: GFESpace, values: Array) -> GFEFunction:
     """The function into R¹ with these `values`, ``(n,)``, at the nodes of the highest order."""
-    orders = given.orders and [max(given.orders)]
-    scalars = Discretisation(list(given.bases), Target(Euclidean(1)), "geodesic", orders)
-    ordered = np.zeros((scalars.count, 1))
-    layouts = (each.numbering.layouts[0].cell_nodes for each in (scalars, given))
-    for ours, theirs in zip(*layouts, strict=True):
-        ordered[ours, 0] = values[theirs]
-    return State(scalars, [ordered])
+    scalars = space.into(Euclidean(1))
+    return scalars.function(values[: scalars.nodes.shape[1], None])

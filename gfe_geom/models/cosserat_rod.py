@@ -6,15 +6,15 @@ from typing import Any
 import skfem
 
 from gfe_geom.forms.form import Energy, Residual
-from gfe_geom.functions.classes import GFEFunction, state_of
+from gfe_geom.functions.classes import GFEFunction
 from gfe_geom.models._loads import Structure
 from gfe_geom.models._parameters import Parameter, direction, parameter, vector
+from gfe_geom.models._ranks import require_whole
 from gfe_geom.models._vectors import require_dimension
 from gfe_geom.models.rods import densities
-from gfe_geom.models.rods.resultants import located, section_forces
+from gfe_geom.models.rods.resultants import section_forces
 from gfe_geom.models.rods.shape import Shape
 from gfe_geom.runtime.aliases import Array, Mesh
-from gfe_geom.spaces.sections import frames_at
 
 
 class CosseratRod(Structure):
@@ -102,7 +102,8 @@ class CosseratRod(Structure):
         normal = None if first_director is None else direction("first_director", first_director)
         self._shape, self._on = Shape(mesh, curve, normal), on
         self._coefficients = self._shape.coefficients | stiffness
-        super().__init__(densities.Elastic(self._shape, on), on, **self._coefficients)
+        self._elastic = densities.Elastic(self._shape, on)
+        super().__init__(self._elastic, on, **self._coefficients)
 
     @property
     def reference(self) -> GFEFunction:
@@ -111,9 +112,7 @@ class CosseratRod(Structure):
 
     def _placed(self, on: str | None, at: Any) -> dict[str, Any]:
         on = super()._placed(on, at if at is None else self._shape.on_mesh(at))["on"]
-        is_named = isinstance(on, str | int)
-        spread = on is None or (is_named and self._shape.space.grid.resolve(on)[0] == "subdomain")
-        return {"on": on, "is_spread": spread, **self._shape.coefficients}
+        return {"on": on, "is_spread": self._shape.is_spread(on), **self._shape.coefficients}
 
     def follower_force(
         self, force: Parameter, *, on: str | None = None, at: Any = None
@@ -154,12 +153,7 @@ class CosseratRod(Structure):
 
     def frames(self, u: GFEFunction, x: Any) -> Array:
         """The frames ``(k, 3, 3)``, with the columns d₁, d₂ and d₃, at points as for `at`."""
-        x, sections = self._shape.on_mesh(x), self._shape.space.sections
-        rotations = u(x)[:, 3:].reshape(-1, 3, 3)
-        if sections is None:
-            return rotations
-        cells, places = located(state_of(self.reference), x, self._on)
-        return rotations @ frames_at(sections, cells, places[:, 0])
+        return self._shape.frames(u, self._shape.on_mesh(x), self._on)
 
     def section_forces(
         self, u: GFEFunction, x: Any, *, loads: Energy | Residual | None = None
@@ -176,9 +170,9 @@ class CosseratRod(Structure):
         x : array ``(3, k)``
             Unloaded positions, or ``(d, k)`` in the mesh's coordinates.
         loads : Energy or Residual, optional
-            The form that was solved, or its loads. It is needed for a point load inside a cell
-            that has another, or that touches a support or a cell or vertex with one. Without it,
-            that load is spread over its cell, with a warning if a point of `x` lies there.
+            The form that was solved, or its loads. Without it, a point load inside a cell is
+            inferred from `u`, which fails beside a support or another point load. There is then a
+            warning if a point of `x` lies in that cell.
 
         Returns
         -------
@@ -188,6 +182,5 @@ class CosseratRod(Structure):
         if not isinstance(loads, Energy | Residual | None):
             raise TypeError(f"loads must be an Energy or a Residual, not {type(loads).__name__}.")
         x = self._shape.on_mesh(x)
-        return section_forces(
-            state_of(u, whole_for="section_forces"), x, self._on, self._coefficients, loads
-        )
+        require_whole(u, "section_forces")
+        return section_forces(u, x, self._elastic, self._coefficients, loads)

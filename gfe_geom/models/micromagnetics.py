@@ -1,18 +1,17 @@
 """Ferromagnets: the micromagnetic energy and the Landau–Lifshitz–Gilbert equation."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.constants import mu_0, physical_constants
 
-from gfe_geom.forms.form import Energy, Residual, form_of, terms_of
-from gfe_geom.forms.local import Term
+from gfe_geom.forms.form import Energy
 from gfe_geom.functions.classes import GFEFunction
-from gfe_geom.models._parameters import Range, Varying, parameter, varying
-from gfe_geom.models.magnets import densities, fields, materials, resonance, tables, torques
+from gfe_geom.models._parameters import Range, Varying, drive, parameter, varying, varying_direction
+from gfe_geom.models.magnets import cells, densities, fields, materials, resonance, tables
+from gfe_geom.models.magnets.motion import Dynamics
 from gfe_geom.models.stray.term import stray_energy
 from gfe_geom.runtime.aliases import Array
 
@@ -31,19 +30,7 @@ def _material(name: str, value: Varying) -> Any:
     return varying(name, value, least)
 
 
-def _direction(name: str, value: Varying) -> Any:
-    return varying(name, value, "nonzero", (3,))
-
-
-def _drive(name: str, value: Varying) -> Any:
-    return varying(name, value, shape=(3,), timed=True)
-
-
-def _layer(thickness: Varying | None) -> Any:
-    return None if thickness is None else varying("layer_thickness", thickness, "positive")
-
-
-class Micromagnetics(Energy):
+class Micromagnetics(Dynamics):
     """The energy of a magnetisation of direction m in ``Hypersphere(2)``, in SI units::
 
         ∫ A ‖∇m‖² + K (1 − (m·e)²) + K_c (m₁²m₂² + m₂²m₃² + m₃²m₁²) − μ₀ Mₛ H·m
@@ -106,7 +93,7 @@ class Micromagnetics(Energy):
     0.001
     """
 
-    _absorbs = True
+    keeps_class = True
 
     def __init__(
         self,
@@ -135,55 +122,35 @@ class Micromagnetics(Energy):
         unit = _length("length_unit", length_unit)
         given = {
             "exchange": _material("exchange", exchange),
-            materials.SATURATION: _material(materials.SATURATION, saturation_magnetization),
+            densities.SATURATION: _material(densities.SATURATION, saturation_magnetization),
             "anisotropy": varying("anisotropy", anisotropy),
-            "easy_axis": _direction("easy_axis", easy_axis),
+            "easy_axis": varying_direction("easy_axis", easy_axis),
             "cubic_anisotropy": varying("cubic_anisotropy", cubic_anisotropy),
-            "cubic_axis_1": _direction("Each of cubic_axes", cubic_axes[0]),
-            "cubic_axis_2": _direction("Each of cubic_axes", cubic_axes[1]),
-            "applied_field": _drive("applied_field", applied_field),
+            "cubic_axis_1": varying_direction("Each of cubic_axes", cubic_axes[0]),
+            "cubic_axis_2": varying_direction("Each of cubic_axes", cubic_axes[1]),
+            "applied_field": drive("applied_field", applied_field),
             "interfacial_dmi": varying("interfacial_dmi", interfacial_dmi),
             "bulk_dmi": varying("bulk_dmi", bulk_dmi),
             "gyromagnetic_ratio": varying("gyromagnetic_ratio", gyromagnetic_ratio, "positive"),
         }
         if interface_normal is not None:
-            given["interface_normal"] = _direction("interface_normal", interface_normal)
-        super().__init__(densities.Density(densities.QUADRATIC, unit, thickness, True), on, **given)
-        main = replace(
-            self._terms[0], weight=thickness or 1.0, survey=materials.Survey(stray_field)
-        )
-        self._terms = self._with_cubic([main])
+            given["interface_normal"] = varying_direction("interface_normal", interface_normal)
+        material = materials.Material(densities.QUADRATIC, unit, thickness, bool(stray_field))
+        [main] = ((thickness or 1.0) * Energy(material, on, **given)).integrals()
+        forms = material.with_cubic(main)
         if stray_field:
-            saturation = main.coefficients[materials.SATURATION]
-            self._terms += terms_of(stray_energy(saturation, thickness, on, unit))
+            forms.append(stray_energy(main.coefficients[densities.SATURATION], thickness, on, unit))
+        super().__init__(sum(forms[1:], forms[0]))
 
-    @staticmethod
-    def _with_cubic(terms: Sequence[Term]) -> tuple[Term, ...]:
-        """Cubic anisotropy is a term of its own, so that the rest can stay a constant matrix."""
-        found = []
-        for term in terms:
-            if getattr(term.function, "names", None) != densities.CUBIC:
-                found.append(term)
-            for own in materials.materials_of([term]):
-                if own.coefficients["cubic_anisotropy"] != 0:
-                    cubic = replace(own.function, names=densities.CUBIC, is_material=False)
-                    found.append(materials.beside(own, cubic, True))
-        return tuple(found)
-
-    def _with(self, terms: Iterable[Term]) -> Any:
-        return form_of(Micromagnetics, terms)
-
-    def _at(self, t: float | None) -> tuple[Term, ...]:
-        return terms_of(self if t is None else self.bind(t=t))
+    def _at(self, t: float | None) -> Energy:
+        return self if t is None else self.bind(t=t)
 
     def bind(self, **coefficients: Any) -> Self:
         """The same magnet with new values for some parameters, or for the time `t`."""
-        for name, read in (("applied_field", _drive), ("interface_normal", _direction)):
+        for name, read in (("applied_field", drive), ("interface_normal", varying_direction)):
             if name in coefficients:
                 coefficients[name] = read(name, coefficients[name])
-        bound = super().bind(**coefficients)
-        is_cubic = "cubic_anisotropy" in coefficients
-        return self._with(self._with_cubic(terms_of(bound))) if is_cubic else bound
+        return super().bind(**coefficients)
 
     def energies(self, m: GFEFunction, *, t: float | None = None) -> dict[str, float]:
         """The terms of the energy at the time `t`, which add up to it.
@@ -205,11 +172,11 @@ class Micromagnetics(Energy):
 
     def mean(self, m: GFEFunction) -> Array:
         """The mean of m over the magnet, ``(3,)``. Where Mₛ varies, it is ∫ Mₛ m / ∫ Mₛ."""
-        return materials.mean(self._terms, m)
+        return cells.mean(self, m)
 
     def restricted(self, m: GFEFunction) -> GFEFunction:
         """m on a mesh of only those cells in which Mₛ is not zero, for pictures and files."""
-        return materials.restricted(self._terms, m)
+        return cells.restricted(self, m)
 
     def topological_charge(self, m: GFEFunction) -> float:
         """(1/4π) ∫ m·(∂ₓm × ∂ᵧm), on a mesh of two dimensions.
@@ -217,9 +184,7 @@ class Micromagnetics(Energy):
         It is a whole number if m is constant on the boundary: −1 for a skyrmion whose core
         points along −z. On a surface in space, x, y and ``w.normal`` are right-handed.
         """
-        own = materials.materials_of(self._terms)
-        terms = (materials.beside(each, densities.topological_charge, True) for each in own)
-        return form_of(Energy, (replace(each, weight=1.0, lumped=False) for each in terms))(m)
+        return fields.topological_charge(self, m)
 
     def table(
         self, states: Iterable[GFEFunction], *, times: ArrayLike | None = None
@@ -260,7 +225,7 @@ class Micromagnetics(Energy):
             As from `table`. In the place of ``t`` it has ``Hx``, ``Hy``, ``Hz``, and ``H`` and
             ``m`` along the first of the strongest fields. Its attribute ``states`` lists all.
         """
-        return tables.hysteresis(self._terms, m, field, steps, fixed, progress)
+        return tables.hysteresis(self, m, field, steps, fixed, progress)
 
     def resonances(
         self, m: GFEFunction, fixed: Any = None, *, count: int = 6
@@ -275,103 +240,4 @@ class Micromagnetics(Energy):
             Each moves m along ``mode.real`` cos ωt − ``mode.imag`` sin ωt. The first is the larger,
             and its longest nodal vector has the length one.
         """
-        return resonance.resonances(self._terms, m, fixed, count)
-
-    def landau_lifshitz_gilbert(self, *, damping: Varying) -> Residual:
-        """The residual, for `evolve`, of the equation with the damping α::
-
-            ṁ = −γ m × H_eff + α m × ṁ,     μ₀ Mₛ H_eff = −δE/δm
-
-        It is scaled like the variation of the energy. So adding ``other.variation()`` adds the
-        field of another energy, and the residuals of several subdomains add. On the nonconforming
-        rule of order 1, the terms with ṁ are `lumped`, unless Mₛ is given by a function.
-        """
-        damping = varying("damping", damping, "at least zero")
-        gilbert = terms_of(torques.torque(self._terms, torques.gilbert, damping=damping))
-        terms = (replace(t, may_lump=materials.is_cellwise(t)) for t in gilbert)
-        return self.variation() + form_of(Residual, terms)
-
-    def spin_torque(self, velocity: Varying, *, nonadiabaticity: Varying = 0.0) -> Residual:
-        """The Zhang–Li torque of a current, which adds −(u·∇)m + β m × (u·∇)m to ṁ.
-
-        It has no energy. Add it to `landau_lifshitz_gilbert`, or for a steady state to
-        ``magnet.variation()``.
-
-        Parameters
-        ----------
-        velocity : vector or function of ``(x, t)``
-            The drift velocity u of the spins, in m/s. Walls move along it.
-        nonadiabaticity : β
-        """
-        return torques.torque(
-            self._terms,
-            torques.zhang_li,
-            velocity=_drive("velocity", velocity),
-            nonadiabaticity=varying("nonadiabaticity", nonadiabaticity),
-        )
-
-    def slonczewski_torque(
-        self,
-        current_density: Varying,
-        polarizer: Varying,
-        *,
-        polarization: Varying,
-        asymmetry: Varying = 1.0,
-        field_like: Varying = 0.0,
-        layer_thickness: Varying | None = None,
-    ) -> Residual:
-        """The torque of a current through a fixed layer. Use it like `spin_torque`. Its field is::
-
-            ħ J / (μ₀ e Mₛ d) (ε m × p + ε′ p),     ε = P Λ² / (Λ² + 1 + (Λ² − 1) m·p)
-
-        Parameters
-        ----------
-        current_density : J, in A/m²
-            If it is positive, it turns m towards p. A function must take ``(x, t)``.
-        polarizer : vector
-            The direction p of the fixed layer.
-        polarization, asymmetry, field_like : P, Λ and ε′
-        layer_thickness : d, in m
-            That of the free layer; by default the film's `thickness`.
-        """
-        return torques.torque(
-            self._terms,
-            torques.slonczewski,
-            current_density=varying("current_density", current_density, timed=True),
-            polarizer=_direction("polarizer", polarizer),
-            polarization=varying("polarization", polarization),
-            asymmetry=varying("asymmetry", asymmetry, "positive"),
-            field_like=varying("field_like", field_like),
-            layer_thickness=_layer(layer_thickness),
-        )
-
-    def spin_orbit_torque(
-        self,
-        current_density: Varying,
-        *,
-        spin_hall_angle: Varying,
-        field_like_ratio: Varying = 0.0,
-        layer_thickness: Varying | None = None,
-    ) -> Residual:
-        """The torque of a current in an adjacent layer. Use it like `spin_torque`. Its field is::
-
-            ħ θ / (2 μ₀ e Mₛ d) (m × s + ξ s),     s = n × J
-
-        Parameters
-        ----------
-        current_density : vector J, in A/m²
-            n is the magnet's `interface_normal`. A function must take ``(x, t)``.
-        spin_hall_angle : θ
-            If it is positive, it turns m towards s.
-        field_like_ratio : ξ
-        layer_thickness : d, in m
-            That of the magnet; by default the film's `thickness`.
-        """
-        return torques.torque(
-            self._terms,
-            torques.spin_orbit,
-            sheet_current=_drive("current_density", current_density),
-            spin_hall_angle=varying("spin_hall_angle", spin_hall_angle),
-            field_like_ratio=varying("field_like_ratio", field_like_ratio),
-            layer_thickness=_layer(layer_thickness),
-        )
+        return resonance.resonances(self, m, fixed, count)

@@ -1,24 +1,20 @@
 """Smoothing of manifold-valued data."""
 
 from collections.abc import Collection
-from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
 
-from gfe_geom.forms.coefficients import accept
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Energy
-from gfe_geom.forms.local import Term
-from gfe_geom.functions.classes import GFEFunction, inner
+from gfe_geom.forms.integrand import Integral, Integrand
+from gfe_geom.functions.classes import GFEFunction
 from gfe_geom.geometry.target import alike
 from gfe_geom.models._parameters import Parameter, parameter
 from gfe_geom.models._vectors import require_dimension
 from gfe_geom.models._weights import read_weight, scalar_function
 from gfe_geom.runtime.aliases import Traced
-from gfe_geom.spaces.gaps import filled
-from gfe_geom.spaces.state import State
 
 _MISMATCH = (
     "Smoothing needs a function into the manifold of its data, with the same metric. Start from "
@@ -26,55 +22,67 @@ _MISMATCH = (
 )
 
 
-def _suitable(u: Field, data: State) -> None:
-    require_dimension("Smoothing of these data", len(data.space.nodes), u.grad.shape[-3])
-    if not alike(u.manifold, data.space.manifold):
-        raise ValueError(_MISMATCH)
+class _OfData(Integrand):
+    """A density that suits only functions like its data."""
+
+    def __init__(self, data: GFEFunction) -> None:
+        if not isinstance(data, GFEFunction):
+            raise TypeError(
+                "data must be a GFEFunction. Make one with space.function or from_image."
+            )
+        self.manifold, self.dimension = data.space.manifold, len(data.space.nodes)
+
+    def require_like_data(self, u: Field) -> None:
+        require_dimension("Smoothing of these data", self.dimension, u.grad.shape[-3])
+        if not alike(u.manifold, self.manifold):
+            raise ValueError(_MISMATCH)
 
 
-def _data_of(term: Term) -> State:
-    if not isinstance(data := term.coefficients["data"], State):
-        raise TypeError("data must be a GFEFunction. Make one with space.function or from_image.")
-    return data
+class _Roughness(_OfData):
+    __name__ = "roughness"
 
+    def __init__(self, data: GFEFunction, keeps_edges: bool) -> None:
+        super().__init__(data)
+        self.keeps_edges = keeps_edges
+        self.lumping = "never" if data.space.continuous else "always"
 
-def _roughness(term: Term, changed: Collection[str], keeps_edges: bool) -> Term:
-    """The first term, for the data that `term` holds."""
-    if "data" not in changed:
-        return term
-    data = _data_of(term)
-
-    def roughness(u: Field, w: Context) -> Traced:
-        _suitable(u, data)
+    def __call__(self, u: Field, w: Context) -> Traced:
+        self.require_like_data(u)
         slope = w.inner(u.grad, u.grad)
-        if keeps_edges:
+        if self.keeps_edges:
             slope = 2 * slope / (1 + anp.sqrt(1 + slope / w.edge**2))
         return 0.5 * w.length**2 * slope
 
-    nodal = any(factor.rule.jumps for factor in data.space.factors)
-    return replace(term, function=roughness, nodal=nodal)
+    def rebound(self, integral: Integral, changed: Collection[str]) -> list[Energy]:
+        if "data" not in changed:
+            return [integral.form]
+        return [Energy(_Roughness(integral.coefficients["data"], self.keeps_edges)).over(integral)]
 
 
-def _misfit(term: Term, changed: Collection[str]) -> Term:
-    """The second term, for the data and the weight that `term` holds."""
-    if "data" not in changed and "weight" not in changed:
-        return term
-    data = _data_of(term)
-    weight, nodal, trusted = read_weight(term.coefficients["weight"], data)
-    is_even = (nodal == 1).all()
+class _Misfit(_OfData):
+    __name__ = "misfit"
 
-    def misfit(u: Field, w: Context) -> Traced:
-        _suitable(u, data)
+    def __init__(self, data: GFEFunction, weight: Any) -> None:
+        """`derived` are the coefficients that follow from these two."""
+        super().__init__(data)
+        trust, nodal, trusted = read_weight(weight, data)
+        self.derived, self.is_even = {"trusted_data": trusted, "trust": trust}, (nodal == 1).all()
+        if not self.is_even:
+            self.derived["nodal_trust"] = scalar_function(data.space, nodal)
+        if not (self.is_even and data.space.conforming and data.space.continuous):
+            self.lumping = "always"
+
+    def __call__(self, u: Field, w: Context) -> Traced:
+        self.require_like_data(u)
         # On another space, weights that are interpolated above order 1 may dip below zero.
-        trust = w.trust if is_even else w.trust * anp.maximum(w.nodal_trust[0], 0)
+        trust = w.trust if self.is_even else w.trust * anp.maximum(w.nodal_trust[0], 0)
         return 0.5 * trust * w.squared_distance(w.trusted_data)
 
-    derived = {"trusted_data": filled(data, trusted), "trust": accept("weight", weight)}
-    if not is_even:
-        derived["nodal_trust"] = scalar_function(data.space, nodal)
-    rough = any(f.rule.jumps or not f.rule.conforming for f in data.space.factors)
-    coefficients = {**term.coefficients, **derived}
-    return replace(term, function=misfit, coefficients=coefficients, nodal=rough or not is_even)
+    def rebound(self, integral: Integral, changed: Collection[str]) -> list[Energy]:
+        if "data" not in changed and "weight" not in changed:
+            return [integral.form]
+        misfit = _Misfit(integral.coefficients["data"], integral.coefficients["weight"])
+        return [Energy(misfit, **misfit.derived).over(integral)]
 
 
 class Smoothing(Energy):
@@ -131,12 +139,10 @@ class Smoothing(Energy):
         given = {"data": data, "length": parameter("length", length, "positive")}
         if edge is not None:
             given["edge"] = parameter("edge", edge, "positive")
-        super().__init__(lambda u, w: 0.0, on=on, **given)
-        (blank,) = self._terms
-        weight = weight if callable(weight) or np.ndim(weight) != 1 else np.array(weight)
-        weighted = Term(blank.function, True, blank.on, {"data": inner(data), "weight": weight})
-        roughness = partial(_roughness, keeps_edges=edge is not None)
-        self._terms = (
-            roughness(replace(blank, derive=roughness), given),
-            _misfit(replace(weighted, derive=_misfit), given),
+        misfit = _Misfit(data, weight)
+        if not misfit.is_even and np.ndim(misfit.derived["trust"]) == 0 < np.ndim(weight):
+            weight = np.where(np.isfinite(weight), weight, 0)  # it may be NaN in a gap of the data
+        super().__init__(
+            Energy(_Roughness(data, edge is not None), on, **given)
+            + Energy(misfit, on, data=data, weight=weight, **misfit.derived)
         )

@@ -5,13 +5,17 @@ from typing import Any
 import numpy as np
 
 from gfe_geom.forms.assembler import Assembly, assemble, refuse_nonlocal
+from gfe_geom.forms.coefficients import sampled
 from gfe_geom.forms.form import Form, terms_of
+from gfe_geom.forms.local import Term
 from gfe_geom.forms.paths import Traces
+from gfe_geom.functions.classes import space_of
 from gfe_geom.linear.operator import Operator
 from gfe_geom.problems.nodal import NodalValues
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.warn import warn
 from gfe_geom.solvers.problem import Linearised, Problem
+from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.state import State
 
 
@@ -44,11 +48,32 @@ class FormProblem(Problem):
         return self.unknowns.restricted_system(point, whole)
 
 
+def _matter_and_void(term: Term, name: str, space: Discretisation) -> Array:
+    """``(2, n)``: the nodes of the cells in which a coefficient is not zero, and of the others."""
+    if name not in term.coefficients:
+        raise ValueError(f"The matter {name!r} of the {term.name} is none of its coefficients.")
+    masks = np.zeros((2, space.count), bool)
+    samples = sampled(space, term.region, term.coefficients, name)
+    with space.team.apart():
+        for batch, (matter,) in samples:
+            filled = batch.by_cell(matter).any(axis=1)
+            for layout in space.numbering.layouts:
+                nodes = batch.nodes(layout).swapaxes(1, 2).reshape(batch.cells.size, -1)
+                masks[0, nodes[filled]], masks[1, nodes[~filled]] = True, True
+    return masks
+
+
 def report_unreached(form: Form, unknowns: NodalValues) -> None:
-    """Hold the nodes that only void cells have, and warn of free ones that no term reaches."""
+    """Run the terms' checks, hold the nodes of void, and warn of free ones that none reaches."""
     refuse_nonlocal(terms_of(form), unknowns.team)
-    surveys = (term.survey(term, unknowns) for term in terms_of(form) if term.survey)
-    if masks := [each for each in surveys if each is not None]:
+    masks = []
+    for term, integral in zip(terms_of(form), form.integrals(), strict=True):
+        term.check_conditions(unknowns)
+        if term.hooks is not None:
+            term.hooks.check_space(integral, space_of(unknowns.space))
+            if term.hooks.matter is not None:
+                masks.append(_matter_and_void(term, term.hooks.matter, unknowns.space))
+    if masks:
         matter, void = map(unknowns.team.update, np.any(masks, axis=0))
         if not unknowns.any(matter):
             raise ValueError("Every cell is void, so there is nothing to solve for.")

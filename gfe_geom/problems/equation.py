@@ -80,14 +80,15 @@ class FormEquation(Equation):
     def __init__(self, residual: Residual, unknowns: NodalValues) -> None:
         self.unknowns, self.time = unknowns, 0.0
         terms = terms_of(residual.bind(t=self.time))
-        self.coefficients = [_Coefficients(term.coefficients) for term in terms]
         nodal = all(
             factor.interpolation == "nonconforming" and element.refdom.nnodes == len(nodes)
             for factor in unknowns.space.factors
             for element, nodes in zip(factor.layout.elements, factor.layout.cell_nodes, strict=True)
         )
+        terms = tuple(term.with_lumped_mass() for term in terms) if nodal else terms
+        self.coefficients = [_Coefficients(term.coefficients) for term in terms]
         live = (
-            dataclasses.replace(t, coefficients=c, lumped=t.lumped or (t.may_lump and nodal))
+            dataclasses.replace(t, coefficients=c)
             for t, c in zip(terms, self.coefficients, strict=True)
         )
         self.form = form_of(Residual, live)

@@ -1,6 +1,8 @@
 """Functions of which only some nodal values are known."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -12,6 +14,7 @@ from gfe_geom.spaces.discretisation import Discretisation, Factor
 from gfe_geom.spaces.state import State
 
 _SWEEPS = 10
+_NONE_KNOWN = "No nodal value is known, so there is nothing to fill the gaps from."
 
 
 class Filled(State):
@@ -48,6 +51,25 @@ def read_mask(name: str, mask: object, shape: tuple[int, ...]) -> Array:
     return array.astype(bool)
 
 
+def vanishes_round(weight: Callable[[Array], Any], space: Discretisation) -> Array:
+    """The nodes just beside which `weight` is zero, in each of their cells."""
+    vanishes = np.zeros(space.count, bool)
+    parts = space.numbering.layouts[0].cell_nodes
+    for nodes in parts:
+        vanishes[nodes] = True
+    for nodes in parts:
+        x = space.nodes[:, nodes]
+        with np.errstate(all="ignore"):
+            found = np.asarray(weight(x + 1e-3 * (x.mean(axis=1, keepdims=True) - x)))
+        if found.shape not in ((), nodes.shape) or found.dtype.kind not in "biuf":
+            raise ValueError(
+                f"known must return one number for each point, {nodes.shape}, not {found.dtype} "
+                f"of the shape {found.shape}."
+            )
+        vanishes[nodes[np.broadcast_to(found, nodes.shape) != 0]] = False
+    return vanishes
+
+
 def _neighbours(space: Discretisation, factor: Factor, known: Array) -> Sparse:
     """In the row of each unknown node, the distances to the nodes that share a cell with it."""
     pairs = [np.zeros((2, 0), int)]
@@ -66,7 +88,7 @@ def _fill(space: Discretisation, factor: Factor, points: Array, known: Array) ->
     """Give each unknown node the nearest known value, then move it to its neighbours' mean."""
     sources = np.nonzero(known & space.active[:, factor.steps.start])[0]
     if not len(sources):
-        raise ValueError("No nodal value is known, so there is nothing to fill the gaps from.")
+        raise ValueError(_NONE_KNOWN)
     graph = _neighbours(space, factor, known)
     nearest = dijkstra(graph.T.tocsr(), indices=sources, min_only=True, return_predecessors=True)[2]
     nearest = np.where(nearest < 0, sources[0], nearest)
@@ -88,6 +110,8 @@ def filled(u: State, known: Array) -> State:
     """`u` with new values outside `known`, which do not depend on those that were there."""
     if not u.space.team.max(not known[known_nodes(u)].all()):
         return u
+    if not u.space.team.max((known & known_nodes(u)).any()):
+        raise ValueError(_NONE_KNOWN)
     u.space.team.refuse("Filling gaps (masked, or a weight of zero)", "Do that without comm=.")
     space, known = u.space, known & known_nodes(u)
     pairs = zip(space.factors, u.points, strict=True)

@@ -3,7 +3,7 @@
 See docs/theory.md#the-nonconforming-rule.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -84,6 +84,25 @@ def lumped_batches(batches: list[Batch], apart: bool) -> list[Batch]:
             new.tables = tables.setdefault((id(old.tables), new.first), {})
             found.append(new)
     return found
+
+
+def nodal_means(batch: Batch, sample: Callable[[Batch], Array]) -> Array:
+    """∫ c φᵢ / ∫ φᵢ over each cell of a lumped batch of order 1, ``(..., G, L)``.
+
+    `sample` gives c on a batch, of which it may ask only for cells and positions. With these means,
+    a lumped mass has the row sums of the full one. On facets and points, c is taken as it is.
+    """
+    if not batch.lumped or batch.normal is not None:
+        return sample(batch)
+    basis, (blocks, lanes) = batch.part.basis, batch.cells.shape
+    values = sample(Batch(batch.index, batch.part, batch.cells, basis.X[..., None], batch.inverse))
+    if not np.ndim(values):
+        return values
+    at_points, phi = (shape_functions(basis.elem, x)[0] for x in (batch.reference[..., 0], basis.X))
+    weights = np.einsum("iq,blq->biql", at_points.T @ phi, basis.dx[batch.cells])
+    components = values.shape[:-2]
+    sums = np.einsum("biql,...bql->...bil", weights, values.reshape(*components, blocks, -1, lanes))
+    return (sums / weights.sum(axis=2)).reshape(*components, *batch.shape)
 
 
 def fitted(batch: Batch, samples: Array) -> Array:

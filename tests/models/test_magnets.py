@@ -164,6 +164,11 @@ def test_cubic_anisotropy_has_its_energies_and_frequency(seed):
     assert magnet.bind(cubic_anisotropy=0)(along(space, [1, 2, 3])) == pytest.approx(0, abs=1e-35)
 
 
+def test_cubic_anisotropy_can_be_bound_in_a_residual_that_had_none():
+    bound = film().variation().bind(cubic_anisotropy=3e4)
+    close(bound.assemble(M), film(cubic_anisotropy=3e4).gradient(M))
+
+
 def test_slonczewski_threshold():
     close(*magnets.threshold_current(), 1e-3)
 

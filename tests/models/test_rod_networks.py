@@ -159,6 +159,38 @@ def test_a_point_load_that_cannot_be_inferred_is_reported(places, kind):
     assert_allclose(found[:, 0] / SMALL, [len(places), len(places) - 1], atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "loads",
+    [
+        {0.05: 1e-4},  # small, and beside the support
+        {0.45: 1, 0.55: -1},  # cancelling
+        {0.5 - 0.1 / 3**0.5: 1, 0.5 + 0.1 / 3**0.5: 1},  # the same u as under a spread load
+        {0.45: 1, 0.55: 1e-4},  # hidden behind one that is inferred
+    ],
+)
+@pytest.mark.parametrize("own", [False, True])
+def test_small_and_cancelling_point_loads_are_reported(loads, own):
+    model, z = rod(line(5), 1e4, 1e4, 1, 1), np.array([[min(loads) + 0.01]])
+    pushes = (
+        p * (gfe.Energy(lambda u, w: -u[0], [at]) if own else model.force(X, at=at))
+        for at, p in loads.items()
+    )
+    form = SMALL * (sum(pushes) + model.force(X, on="tip"))
+    u = solved(model, form)
+    with pytest.warns(UserWarning, match="may hold a point load"):
+        model.section_forces(u, z)
+    expected = 1 + sum(p for at, p in loads.items() if at > z)
+    assert_allclose(model.section_forces(u, z, loads=form)[0][0, 0] / SMALL, expected, atol=1e-6)
+
+
+def test_a_point_load_of_another_load_case_is_not_reported():
+    model = rod(line(5), 1e4, 1e4, 1, 1)
+    solved(model, model.force(SMALL * X, at=0.45))
+    u = solved(model, model.force(SMALL * X, on="tip"))
+    with warnings.catch_warnings(action="error"):
+        assert_allclose(model.section_forces(u, [[0.5]])[0] / SMALL, [X], atol=1e-6)
+
+
 @pytest.mark.parametrize("weight", [X, lambda x: [x[0], 0, 0], lambda x: [1 - x[0], 0, 0]])
 def test_spread_loads_and_loads_on_vertices_are_not_reported(weight):
     model = rod(line(8), 1e4, 1e4, 1, 1)

@@ -100,6 +100,12 @@ def test_nodal_weights_are_interpolated(order):
     assert Smoothing(data, length=1, weight=space.nodes[0])(u) == pytest.approx(1 / 4)
 
 
+def test_a_weight_may_be_nan_in_a_gap():
+    data = gfe.from_image([1, np.nan, 1], Euclidean(1))
+    energy = Smoothing(data, length=1, weight=[2, np.nan, 4])
+    assert energy(data.space.interpolate([0])) == pytest.approx(3 / 2)
+
+
 def test_total_variation_keeps_a_step():
     """Each half of length ½ moves by ℓ² ε / ½ towards the other, as ε tends to zero."""
     x = np.linspace(0, 1, 100)

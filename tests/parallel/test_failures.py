@@ -151,6 +151,7 @@ REFUSED = {
     "stray field": gfe.models.Micromagnetics(
         exchange=1, saturation_magnetization=1, stray_field=True, thickness=0.1
     ),
+    "GFESpace.into": lambda u: u.space.into(S2),
     "test_space": lambda u: u.test_space(),
     "to_image": gfe.to_image,
     "weight for each node": lambda u: gfe.models.Smoothing(u, length=1, weight=u.values[:, 2]),

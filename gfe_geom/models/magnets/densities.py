@@ -1,6 +1,6 @@
 """The densities of a magnet's energy, and what all of its integrands share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import autograd.numpy as anp
@@ -8,9 +8,14 @@ import numpy as np
 from scipy.constants import mu_0
 
 from gfe_geom.forms.fields import Context, Field
+from gfe_geom.forms.form import Energy
+from gfe_geom.forms.integrand import Integral, Integrand
+from gfe_geom.functions.classes import GFEFunction
+from gfe_geom.models._ranks import require_whole
 from gfe_geom.models._vectors import cross, dimension, dot, is_unit_vector, require_dimension
 from gfe_geom.runtime.aliases import Array, Traced
 
+SATURATION = "saturation_magnetization"
 NOT_A_SPHERE = "Micromagnetics needs unit vectors. Use a space into Hypersphere(2)."
 _UP = np.array([0.0, 0.0, 1.0])[:, None, None]
 
@@ -18,6 +23,16 @@ _UP = np.array([0.0, 0.0, 1.0])[:, None, None]
 def require_sphere(m: Field) -> None:
     if not is_unit_vector(m):
         raise ValueError(NOT_A_SPHERE)
+
+
+def magnetisation(m: GFEFunction, whole_for: str | None = None) -> GFEFunction:
+    """An argument that must be a field of unit vectors, and for some callers on one rank."""
+    if whole_for or not isinstance(m, GFEFunction):
+        require_whole(m, whole_for or "")
+    manifold = m.space.manifold
+    if hasattr(manifold, "factors") or tuple(manifold.shape) != (3,) or manifold.dim != 2:
+        raise ValueError(NOT_A_SPHERE)
+    return m
 
 
 def cell_dimension(m: Field, w: Context) -> int:
@@ -75,21 +90,25 @@ CUBIC = ("cubic_anisotropy",)
 QUADRATIC = tuple(name for name in NAMES if name not in CUBIC)
 
 
-@dataclass(frozen=True)
-class Density:
-    """The sum of some `NAMES`, for a unit of the mesh's measure.
-
-    Each model has one term that `is_material`. It stands for the magnet's moments in a sum.
-    """
+@dataclass(frozen=True, eq=False)
+class Density(Integrand):
+    """The sum of some `NAMES`, for a unit of the mesh's measure."""
 
     names: tuple[str, ...]
     length_unit: float
     thickness: float | None
-    is_material: bool = False
 
     @property
     def __name__(self) -> str:
-        return "micromagnetics" if self.is_material else " + ".join(self.names)
+        return " + ".join(self.names)
+
+    def part(self, *names: str) -> "Density":
+        """Other terms of the same body."""
+        return Density(names, self.length_unit, self.thickness)
+
+    def rebound(self, integral: Integral, changed: Collection[str]) -> list[Energy]:
+        """The material makes its cubic term anew."""
+        return [] if self.names == CUBIC and CUBIC[0] in changed else [integral.form]
 
     def measure(self, density: Traced, m: Field, w: Context) -> Traced:
         """From a density in SI units to one for the mesh, which is zero where Mₛ is."""
@@ -104,8 +123,6 @@ class Density:
         return w[name] / self.length_unit**derivatives * function(m, w)
 
     def __call__(self, m: Field, w: Context) -> Traced:
-        if self.is_material:
-            require_sphere(m)
         if self.thickness and cell_dimension(m, w) != 2:
             raise ValueError(
                 "thickness= makes a film of a mesh of two dimensions. Leave it out here."
@@ -113,6 +130,12 @@ class Density:
         *others, last = self.names
         present = (self._term(name, m, w) for name in others if np.any(w[name]))
         return self.measure(sum(present, self._term(last, m, w)), m, w)
+
+
+def materials_of(magnet: Energy) -> list[Integral]:
+    """The main integral of each model in a sum. It stands for the magnet's moments."""
+    ours = (each for each in magnet.integrals() if isinstance(each.integrand, Density))
+    return [each for each in ours if each.integrand.matter]
 
 
 def topological_charge(m: Field, w: Context) -> Traced:

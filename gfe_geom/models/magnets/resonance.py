@@ -3,7 +3,6 @@
 For η exp(iωt) this is the Hermitian pencil −iG η = (1/ω) H η, whose largest eigenvalues are wanted.
 """
 
-from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -15,13 +14,11 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, cg, eigs
 
 from gfe_geom.exceptions import ConvergenceError
 from gfe_geom.forms.fields import Context, Field
-from gfe_geom.forms.form import Energy, form_of
-from gfe_geom.forms.local import Term
-from gfe_geom.functions.classes import GFEFunction, TestFunction
+from gfe_geom.forms.form import Energy
+from gfe_geom.functions.classes import GFEFunction, TestFunction, inner
 from gfe_geom.linear.direct import Factorisation
 from gfe_geom.models._vectors import cross
-from gfe_geom.models.magnets.densities import Density
-from gfe_geom.models.magnets.materials import magnetisation
+from gfe_geom.models.magnets.densities import Density, magnetisation
 from gfe_geom.models.magnets.torques import torque
 from gfe_geom.problems.discrete import FormProblem, report_unreached
 from gfe_geom.problems.symmetry import unknowns_of
@@ -92,17 +89,15 @@ def _span(inverse: Map, gyration: Map, size: int, count: int) -> Array:
     return scipy.linalg.orth(np.c_[vectors.real, vectors.imag], 1e-10).T
 
 
-def resonances(
-    terms: Sequence[Term], m: GFEFunction, fixed: Any, count: int
-) -> tuple[Array, list[Mode]]:
-    state, energy = magnetisation(m, "resonances"), form_of(Energy, terms)
+def resonances(energy: Energy, m: GFEFunction, fixed: Any, count: int) -> tuple[Array, list[Mode]]:
+    state = inner(magnetisation(m, "resonances"))
     unknowns = unknowns_of(state, fixed)
     report_unreached(energy, unknowns)
     if not isinstance(count, Integral) or count < 1 or not (size := unknowns.count):
         raise ValueError("resonances needs a count of at least 1, and a free unknown.")
     forms = (
-        energy.variation() + torque(terms, _pinning),
-        *(torque(terms, f) for f in (_pinning, _gyration)),
+        energy.variation() + torque(energy, _pinning),
+        *(torque(energy, f) for f in (_pinning, _gyration)),
     )
     whole, *others = (FormProblem(form, unknowns).linearise(state) for form in forms)
     sizes = stiffness(unknowns, whole.jacobian.sparse)

@@ -2,24 +2,23 @@
 
 import csv
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from gfe_geom.forms.form import Energy, form_of, terms_of
-from gfe_geom.forms.local import Term
+from gfe_geom.forms.form import Energy
 from gfe_geom.functions.classes import GFEFunction
+from gfe_geom.models.magnets.cells import mean
+from gfe_geom.models.magnets.densities import materials_of
 from gfe_geom.models.magnets.fields import energies
-from gfe_geom.models.magnets.materials import beside, materials_of, mean
 from gfe_geom.problems.minimize import minimize
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.atomic import replacing
 from gfe_geom.solvers.progress import progress_bar
 
-Row = tuple[dict[str, float], Sequence[Term], GFEFunction]  # the first columns, an energy, a state
+Row = tuple[dict[str, float], Energy, GFEFunction]  # the first columns, an energy, a state
 
 
 class Table(dict[str, Array]):
@@ -41,9 +40,9 @@ def _tabulated(rows: Iterator[Row], keep: bool) -> Table:
     table, found = Table(), []
     table.states = []
     try:
-        for first, terms, m in rows:
-            parts = energies(terms, m)
-            means = dict(zip(("mx", "my", "mz"), mean(terms, m), strict=True))
+        for first, magnet, m in rows:
+            parts = energies(magnet, m)
+            means = dict(zip(("mx", "my", "mz"), mean(magnet, m), strict=True))
             parts = {f"E_{name}": value for name, value in parts.items()}
             found.append(first | means | {"E": sum(parts.values())} | parts)
             table.u = m
@@ -73,7 +72,7 @@ def against_time(magnet: Energy, states: Iterable[GFEFunction], times: Any) -> T
             if times is not None and count > len(times):
                 raise ValueError(f"There are more states than the {len(times)} times.")
             t = float(states.t if times is None else times[count - 1])  # type: ignore[attr-defined]
-            yield {"t": t}, terms_of(magnet.bind(t=t)), m
+            yield {"t": t}, magnet.bind(t=t), m
         if not count:
             raise ValueError("There are no states. The result of evolve can be read only once.")
         if times is not None and count < len(times):
@@ -96,23 +95,20 @@ def _path(field: Any, steps: int) -> Array:
 
 
 def hysteresis(
-    terms: Sequence[Term], m: GFEFunction, field: Any, steps: int, fixed: Any, progress: bool | None
+    magnet: Energy, m: GFEFunction, field: Any, steps: int, fixed: Any, progress: bool | None
 ) -> Table:
     fields = _path(field, steps)
     axis = fields[np.linalg.norm(fields, axis=1).argmax()]
     axis = axis / np.linalg.norm(axis)
-    zeeman = [
-        (each, replace(each.function, names=("zeeman",), is_material=False))
-        for each in materials_of(terms)
-    ]
+    zeeman = [(each, each.integrand.part("zeeman")) for each in materials_of(magnet)]
 
     def rows(m: GFEFunction) -> Iterator[Row]:
         with progress_bar("hysteresis", progress, len(fields)) as bar:
             for h in fields:
-                whole = [*terms, *(beside(*pair, True, applied_field=h) for pair in zeeman)]
-                m = minimize(form_of(Energy, whole), m, fixed, progress=False).u
+                whole = sum((Energy(f, applied_field=h).over(each) for each, f in zeeman), magnet)
+                m = minimize(whole, m, fixed, progress=False).u
                 bar.update()
-                along = {"H": h @ axis, "m": mean(terms, m) @ axis}
+                along = {"H": h @ axis, "m": mean(magnet, m) @ axis}
                 yield along | dict(zip(("Hx", "Hy", "Hz"), h, strict=True)), whole, m
 
     return _tabulated(rows(m), keep=True)

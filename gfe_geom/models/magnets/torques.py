@@ -1,18 +1,21 @@
 """The terms of a magnet's equation that have no energy. A field H enters it as −μ₀ Mₛ H·v."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import autograd.numpy as anp
 from scipy.constants import elementary_charge, hbar, mu_0
 
 from gfe_geom.forms.fields import Context, Field
-from gfe_geom.forms.form import Residual, form_of
-from gfe_geom.forms.local import Term
+from gfe_geom.forms.form import Energy, Residual
+from gfe_geom.forms.integrand import Integrand
 from gfe_geom.models._vectors import cross, dimension, dot
-from gfe_geom.models.magnets.densities import Density, interface_normal, require_sphere
-from gfe_geom.models.magnets.materials import beside, materials_of
+from gfe_geom.models.magnets.densities import (
+    Density,
+    interface_normal,
+    materials_of,
+    require_sphere,
+)
 from gfe_geom.runtime.aliases import Traced
 
 Force = Callable[[Field, Context, Density], Traced]  # (3, ...), in J/m³
@@ -51,21 +54,25 @@ def spin_orbit(m: Field, w: Context, material: Density) -> Traced:
     return -strength * (cross(m.value, spin) + w.field_like_ratio * spin)
 
 
-def _integrand(force: Force, material: Density, m: Field, v: Field, w: Context) -> Traced:
-    require_sphere(m)
-    return material.measure(dot(force(m, w, material), v.value), m, w)
+class _Torque(Integrand):
+    def __init__(self, force: Force, material: Density) -> None:
+        self.force, self.material, self.__name__ = force, material, force.__name__
+        if force is gilbert:
+            self.lumping = "in time"
+
+    def __call__(self, m: Field, v: Field, w: Context) -> Traced:
+        require_sphere(m)
+        return self.material.measure(dot(self.force(m, w, self.material), v.value), m, w)
 
 
-def torque(terms: Sequence[Term], force: Force, **coefficients: Any) -> Residual:
-    """∫ force·v over each material among `terms`. A coefficient that is None is left out."""
+def torque(magnet: Energy, force: Force, **coefficients: Any) -> Residual:
+    """∫ force·v over each material of `magnet`. A coefficient that is None is left out."""
     given, found = {name: c for name, c in coefficients.items() if c is not None}, []
-    for material in materials_of(terms):
-        if coefficients.get("layer_thickness", 0) is None and not material.function.thickness:
+    for material in materials_of(magnet):
+        if coefficients.get("layer_thickness", 0) is None and not material.integrand.thickness:
             raise ValueError(
                 "This torque needs the layer_thickness= that absorbs the spins, since the magnet "
                 "has no thickness=."
             )
-        integrand: Any = partial(_integrand, force, material.function)
-        integrand.__name__ = force.__name__
-        found.append(beside(material, integrand, False, **given))
-    return form_of(Residual, found)
+        found.append(Residual(_Torque(force, material.integrand), **given).over(material))
+    return sum(found[1:], found[0])

@@ -1,6 +1,6 @@
 """A rod's strains, stiffness and loads at the quadrature points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import autograd.numpy as anp
@@ -8,6 +8,7 @@ import numpy as np
 from autograd.tracer import getval
 
 from gfe_geom.forms.fields import Context, Field
+from gfe_geom.forms.integrand import Integral, Integrand
 from gfe_geom.models._loads import in_space, position_and_frame, spin, work_of_moment
 from gfe_geom.models._parameters import Parameter, parameter, unit
 from gfe_geom.models._vectors import dimension, dot, require_dimension
@@ -60,9 +61,9 @@ def _split(u: Field, w: Context) -> tuple[Field, ...]:
     return position_and_frame("CosseratRod", u)
 
 
-def _along(field: Field, w: Context) -> Traced:
+def _along(part: Field, w: Context) -> Traced:
     """The derivative in x, or on a network in the arc length."""
-    return anp.sum(field.grad * w.tangent, axis=-3) if w.is_network else field.grad[..., 0, :, :]
+    return anp.sum(part.grad * w.tangent, axis=-3) if w.is_network else part.grad[..., 0, :, :]
 
 
 def speed(w: Context) -> Any:
@@ -114,20 +115,29 @@ def stresses(strain: Traced, w: Context) -> Traced:
 
 
 @dataclass(frozen=True, eq=False)
-class Elastic:
-    """The density of a rod's energy. It knows the rod, so that a sum of rods can be checked."""
+class Elastic(Integrand):
+    """The density of a rod's energy. It knows the rod, so that a sum of rods can be checked.
+
+    `loaded` gathers the points at which a force, and a moment, has ever been added to it. They
+    change no result, and only tell `section_forces` when to warn.
+    """
 
     shape: Shape
     on: str | None
+    loaded: tuple[set[tuple[float, ...]], ...] = field(default_factory=lambda: (set(), set()))
     __name__ = "_cosserat_rod"
 
     def __call__(self, u: Field, w: Context) -> Traced:
         strain = strains(u, w)
         return dot(strain, stresses(strain, w)) * speed(w) / 2
 
-    def require_compatible(self, other: Any) -> None:
-        if isinstance(other, Elastic):
-            self.shape.require_meeting(self.on, other.shape, other.on)
+    def check_addend(self, other: Integral) -> None:
+        if isinstance(integrand := other.integrand, Elastic):
+            self.shape.require_meeting(self.on, integrand.shape, integrand.on)
+        elif isinstance(other.on, np.ndarray) and len(other.on) == len(self.shape.space.nodes):
+            kinds = integrand is not moment, integrand not in (force, follower_force)
+            for points, may_be in zip(self.loaded, kinds, strict=True):
+                points.update(map(tuple, other.on.T.tolist()) if may_be else ())
 
 
 def _measure(w: Context) -> Any:
@@ -151,7 +161,7 @@ def moment(u: Field, v: Field, w: Context) -> Traced:
 
 def inertia(u: Field, v: Field, w: Context) -> Traced:
     """Its Jacobian is the mass matrix, since at the frozen value it vanishes."""
-    position, frame = (field.value for field in _split(u, w))
+    position, frame = (part.value for part in _split(u, w))
     changes = frame - getval(frame), v.factors[1].value
     turn, test = _in_section([spin(getval(frame), change) for change in changes], w)
     moving = w.density * dot(position - getval(position), v.factors[0].value)

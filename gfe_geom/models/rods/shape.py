@@ -14,6 +14,7 @@ from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 
+from gfe_geom.forms.expressions import integrate
 from gfe_geom.functions.classes import GFEFunction, GFESpace, inner
 from gfe_geom.models._loads import in_space
 from gfe_geom.models._parameters import unit
@@ -22,29 +23,52 @@ from gfe_geom.models.rods import centerline
 from gfe_geom.models.rods.centerline import NUDGE, Curve, frames_of, sampled
 from gfe_geom.runtime.aliases import Array, Mesh
 from gfe_geom.runtime.lazy import cached_property
-from gfe_geom.spaces.discretisation import Discretisation
-from gfe_geom.spaces.sections import PLACES
+from gfe_geom.spaces.sections import PLACES, frames_at
 
 
-def cells_of(space: Discretisation, on: str | None) -> Array:
+def subdomain(space: GFESpace, on: str | int) -> Array | None:
+    """The cells of this name, or None if it is one of other things."""
+    named = {str(name): cells for name, cells in (space.bases[0].mesh.subdomains or {}).items()}
+    cells = named.get(str(on), named.get(str(on).removeprefix("subdomain:")))
+    return None if cells is None else np.unique(cells)
+
+
+def cells_of(space: GFESpace, on: str | None) -> Array:
     """All cells, or those of a subdomain."""
     if on is None:
-        return np.arange(space.grid.count)
-    kind, name = space.grid.resolve(on)
-    if kind != "subdomain":
+        return np.arange(space.bases[0].mesh.nelements)
+    if (cells := subdomain(space, on)) is None:
         raise ValueError(f"A rod needs cells, but on={on!r} is no subdomain.")
-    return space.grid.named_subdomain(name)[0]
+    return cells
 
 
-def cell_nodes(space: Discretisation) -> Array:
+def cell_nodes(space: GFESpace) -> Array:
     """The two ends and the middle of each cell, ``(3, cells)``."""
-    return space.numbering.layouts[0].cell_nodes[0]
+    return inner(space).numbering.layouts[0].cell_nodes[0]
 
 
-def cell_coordinates(space: Discretisation) -> Array:
+def cell_coordinates(space: GFESpace) -> Array:
     """x at the `cell_nodes` of an interval. On a periodic mesh, a node has two."""
-    [part] = space.grid.parts
+    [part] = inner(space).grid.parts
     return part.positions(np.arange(part.count), PLACES[None])[0].T
+
+
+def located(space: GFESpace, x: Array, on: str | None) -> tuple[Array, Array]:
+    """The cells ``(k,)`` and coordinates ``(k, 1)`` of points. At a vertex, a cell of `on` wins."""
+    cells, s = np.zeros(x.shape[1], int), np.zeros(x.shape[1])
+    for which, batch in inner(space).locate(x):
+        cells[which], s[which] = batch.cells[0], batch.reference[0, 0]
+    own, ends = cells_of(space, on), cell_nodes(space)[:2]
+    for point in np.flatnonzero(~np.isin(cells, own)):
+        end = int(s[point] > 0.5)
+        sides, others = np.nonzero(ends[:, own] == ends[end, cells[point]])
+        if abs(s[point] - end) > 1e-9 or not len(others):
+            raise ValueError(
+                f"Point {point}, at {x[:, point].tolist()}, is outside this rod's subdomain "
+                f"{on!r}. Ask the rod that lies there."
+            )
+        cells[point], s[point] = own[others[0]], sides[0]
+    return cells, s[:, None]
 
 
 def unloaded_frames(tangents: Array, normal: Array, spare: Array | None, x: Array) -> Array:
@@ -75,8 +99,9 @@ class Shape:
         # With two Gauss points, a quadratic cell can bend without shear or stretch at either.
         target = ProductManifold([Euclidean(3), SpecialOrthogonal(3)])
         space = GFESpace.lagrange(mesh, target, order=2, intorder=2)
-        self.space, self.curve = inner(space), curve
-        [part], nodes = self.space.grid.parts, space.nodes.copy()
+        self.space, self.curve = space, curve
+        self._spread: dict[str | int, bool] = {}
+        [part], nodes = inner(space).grid.parts, space.nodes.copy()
         x, jacobians = part.map(np.arange(part.count), np.clip(PLACES, NUDGE, 1 - NUDGE)[None])
         x, spare, frames = x.mT, None, np.eye(3)[..., None].repeat(nodes.shape[1], axis=2)
         if curve is None:
@@ -101,7 +126,7 @@ class Shape:
         }
         if jointed:
             others = None if spare is None else spare[:, None, None]
-            self.space.sections = unloaded_frames(
+            inner(space).sections = unloaded_frames(
                 unit(chords), sampled(normal, x), others, x
             ).transpose(3, 2, 0, 1)
             self.coefficients |= {
@@ -117,8 +142,25 @@ class Shape:
         mesh = skfem.MeshLine1(points, nodes.copy(), elem=skfem.ElementLineP2, affine=False)
         space = GFESpace.lagrange(mesh, Euclidean(1), order=2)
         values = np.empty((space.nodes.shape[1], 1))
-        values[cell_nodes(inner(space)), 0] = x[nodes]
+        values[cell_nodes(space), 0] = x[nodes]
         return space.function(values)
+
+    def is_spread(self, on: Any) -> bool:
+        """Whether a load with this ``on=`` lies on cells, and not at points."""
+        if not isinstance(on, str | int):
+            return on is None
+        if on not in self._spread:
+            integrate(lambda u, w: 0, self.reference, on=on)  # it refuses an unknown name
+            self._spread[on] = subdomain(self.space, on) is not None
+        return self._spread[on]
+
+    def frames(self, u: GFEFunction, x: Array, on: str | None) -> Array:
+        """D = R C, ``(k, 3, 3)``, at the points ``(d, k)`` of the mesh."""
+        rotations, sections = u(x)[:, 3:].reshape(-1, 3, 3), inner(self.space).sections
+        if sections is None:
+            return rotations
+        cells, places = located(self.space, x, on)
+        return rotations @ frames_at(sections, cells, places[:, 0])
 
     def on_mesh(self, points: Any) -> Array:
         """The mesh's coordinates ``(d, k)`` of points that have those, or three in space."""

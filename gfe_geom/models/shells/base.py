@@ -11,13 +11,11 @@ import numpy as np
 from gfe_geom.adaptivity.recovery import recover
 from gfe_geom.forms.fields import Context, Field
 from gfe_geom.forms.form import Residual
-from gfe_geom.functions.classes import GFEFunction, GFESpace, state_of
+from gfe_geom.functions.classes import GFEFunction, GFESpace
 from gfe_geom.models._loads import Structure
 from gfe_geom.models._parameters import Parameter, parameter
-from gfe_geom.models._vectors import (
-    dimension,
-    dot,
-)
+from gfe_geom.models._ranks import require_whole
+from gfe_geom.models._vectors import dimension, dot
 from gfe_geom.models.shells import loads
 from gfe_geom.models.shells.space import quadrature_weights, stress_points
 from gfe_geom.runtime.aliases import Array, Traced
@@ -112,10 +110,8 @@ class Shell(Structure):
             ``Euclidean(9)``, ``Euclidean(9)`` and ``Euclidean(3)``, for pictures and ParaView.
         """
         own = self._reference.space
-        if (
-            state_of(u, whole_for="This method of a shell").space.count != own.nodes.shape[1]
-            or (u.space.nodes != own.nodes).any()
-        ):
+        require_whole(u, "This method of a shell")
+        if not np.array_equal(u.space.nodes, own.nodes):
             u = own.interpolate(u)
         space = stress_points(own)
         data = self._material | self._shape_in(space)

@@ -38,7 +38,7 @@ def midsurface_rise(space: GFESpace, normals: Array) -> GFEFunction | int:
     """Under full quadrature, flat triangles would have the stiffness of a polyhedron."""
     if len(space.nodes) == 2 or any(len(part.shape_nodes) != 3 for part in inner(space).grid.parts):
         return 0
-    heights, scalars = rise(inner(space).numbering, normals), GFESpace(space.bases, Euclidean(1))
+    heights, scalars = rise(inner(space).numbering, normals), space.into(Euclidean(1))
     return scalars.function(heights[: scalars.nodes.shape[1], None])
 
 

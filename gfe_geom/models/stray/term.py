@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gfe_geom.forms.actions import NodalContext, NonlocalTerm
+from gfe_geom.forms.coefficients import accept
 from gfe_geom.forms.form import Energy, form_of
 from gfe_geom.forms.piecewise import is_timed
 from gfe_geom.functions.classes import inner
@@ -69,6 +70,9 @@ class StrayTerm(NonlocalTerm):
         own = self.function.on, self.coefficients[SATURATION]
         return own, *self.coefficients.get("_others", ())
 
+    def check_conditions(self, unknowns: Any) -> None:
+        _report_mirrors(unknowns)
+
     def repeats(self, material: tuple[Name | None, Any]) -> bool:
         """Whether it is the same body again. Two Mₛ that vary may fill different cells."""
         (on, own), theirs = self.materials[0], material[1]
@@ -91,7 +95,7 @@ class StrayTerm(NonlocalTerm):
         return replace(self, coefficients={**self.coefficients, "_others": others})
 
 
-def _report_mirrors(term: StrayTerm, unknowns: Any) -> None:
+def _report_mirrors(unknowns: Any) -> None:
     """Warn of a `Symmetry` whose nodes lie in planes of its normal that bound the mesh."""
     space = unknowns.space
     x, near = space.nodes.T, 1e-6 * space.grid.diameter
@@ -111,6 +115,6 @@ def _report_mirrors(term: StrayTerm, unknowns: Any) -> None:
 
 def stray_energy(saturation: Any, thickness: float | None, on: Name | None, unit: float) -> Energy:
     """-(μ₀/2) ∫ Mₛ m·H, in J."""
-    action, given = StrayField(on, thickness, unit), {SATURATION: saturation}
-    term = StrayTerm(action, True, on, given, survey=_report_mirrors, diagonal=action.diagonal)
+    action, given = StrayField(on, thickness, unit), {SATURATION: accept(SATURATION, saturation)}
+    term = StrayTerm(action, True, on, given, diagonal=action.diagonal)
     return form_of(Energy, [term])
