@@ -140,9 +140,10 @@ class Smoothing(Energy):
         if edge is not None:
             given["edge"] = parameter("edge", edge, "positive")
         misfit = _Misfit(data, weight)
-        if not misfit.is_even and np.ndim(misfit.derived["trust"]) == 0 < np.ndim(weight):
-            weight = np.where(np.isfinite(weight), weight, 0)  # it may be NaN in a gap of the data
+        kept: Any = weight
+        if isinstance(misfit.derived["trust"], float) and np.ndim(kept) == 1:
+            kept = np.where(np.isfinite(kept), kept, 0)  # a node's weight may be NaN in a gap
         super().__init__(
             Energy(_Roughness(data, edge is not None), on, **given)
-            + Energy(misfit, on, data=data, weight=weight, **misfit.derived)
+            + Energy(misfit, on, data=data, weight=kept, **misfit.derived)
         )

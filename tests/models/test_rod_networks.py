@@ -186,6 +186,8 @@ def test_small_and_cancelling_point_loads_are_reported(loads, own):
 def test_a_point_load_of_another_load_case_is_not_reported():
     model = rod(line(5), 1e4, 1e4, 1, 1)
     solved(model, model.force(SMALL * X, at=0.45))
+    with pytest.raises(ValueError, match="outside"):
+        solved(model, model.force(X, at=7.0))
     u = solved(model, model.force(SMALL * X, on="tip"))
     with warnings.catch_warnings(action="error"):
         assert_allclose(model.section_forces(u, [[0.5]])[0] / SMALL, [X], atol=1e-6)

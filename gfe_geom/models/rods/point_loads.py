@@ -1,6 +1,7 @@
 """The loads at points inside a rod's cells: as a form gives them, or as a solution betrays them."""
 
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -94,8 +95,10 @@ def unexplained(
     leave both in balance. Several can, and may look like one, like a spread load, or like none.
     """
     places: dict[int, list[float]] = {}
-    for cell, k, _ in _inside_cells(u, np.array(list(points)).T) if points else ():
-        places.setdefault(cell, []).append(k)
+    for point in points:
+        with suppress(ValueError):  # a load off the mesh has never been solved for
+            for cell, k, _ in _inside_cells(u, np.array(point)[:, None]):
+                places.setdefault(cell, []).append(k)
     found = {cell: k for cell, k, _ in steps}
     return [
         cell
