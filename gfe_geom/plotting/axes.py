@@ -18,10 +18,17 @@ class Spaced(MaxNLocator):
 
     def __call__(self) -> Any:
         axis: Any = self.axis
-        # matplotlib leaves room for labels of three ems, but one such as −0.0125 needs five.
-        room = axis.get_tick_space() * (0.6 if axis.axis_name == "x" else 1)
-        self.set_params(nbins=max(1, min(self.most, int(room))))
-        return super().__call__()
+        flat = axis.axis_name == "x"  # matplotlib counts three ems for such a label, or else two
+        ems = (3 if flat else 2) * (axis.get_tick_space() + 0.5)
+        low, high = axis.get_view_interval()
+        for intervals in range(self.most, 0, -1):
+            self.set_params(nbins=intervals)
+            ticks = super().__call__()
+            labels = axis.get_major_formatter().format_ticks(ticks)
+            needed = 1 + 0.65 * max(map(len, labels), default=0) if flat else 2
+            if len(ticks) < 2 or ems * (ticks[1] - ticks[0]) >= needed * abs(high - low):
+                break
+        return ticks
 
 
 def shorten(axis: Any, power: int | None = None) -> None:
