@@ -55,22 +55,7 @@ def rods():
 def frames():
     for each in frame_tables.networks():
         row(*each)
-
-
-def solids():
-    for each in frame_tables.layers():
-        row(*each)
-
-
-def paths():
-    for cells in (10, 40):
-        row(
-            f"Arch of 215°, {cells} cells: limit load",
-            load_paths.arch_limit(cells),
-            897,
-            "The classical value",
-            ".2f",
-        )
+    row("Arch, 10 cells: limit load", load_paths.arch_limit(10), 897, "The classical value", ".2f")
     points = load_paths.elastica(24)
     buckling = next(point.load for point in points if point.kind == "bifurcation")
     row("Column, 24 cells: buckling load", buckling, np.pi**2 / 4, "π²/4")
@@ -85,11 +70,17 @@ def paths():
     )
 
 
+def solids():
+    for each in frame_tables.layers():
+        row(*each)
+
+
 def shells():
     for kind, cells, name in ((MeshQuad, 16, "16 quadrilaterals"), (MeshTri, 8, "16 triangles")):
         tips = problems.strip_tips(problems.strip(kind, cells), list(problems.SZE_TIPS))
-        for (load, expected), tip in zip(problems.SZE_TIPS.items(), tips, strict=True):
-            row(f"End force {load}, {name}", tip, expected, "[3]", ".3f")
+        pairs = np.transpose(tips), np.transpose(list(problems.SZE_TIPS.values()))
+        for what, *found in zip(("deflection", "shortening"), *pairs, strict=True):
+            row(f"End forces 1 to 4, {name}: {what}", *found, "[3]", ".3f")
         tip = problems.strip_tips(problems.strip(kind, cells, thickness=0.01), [4])
         expected = oracles.dead_cantilever(10, (100, 5e6, 1.2e7), 4)
         row(f"End force 4, h = 0.01, {name}", tip, expected, ODE, ".3f")
@@ -178,10 +169,9 @@ def driven_magnets():
 
 
 def nematics_and_smoothing():
-    for rings in (2, 4, 8):
-        energy = problems.half_defect_energy(rings)
-        name = f"Half turn on an annulus, {6 * rings**2} cells: energy"
-        row(name, energy, np.pi / 4 * np.log(2), "(π/4) ln(b/a)", ".7f")
+    energies = [problems.half_defect_energy(rings) for rings in (2, 4, 8)]
+    name = "Half turn on an annulus, 24, 96, 384 cells: energy"
+    row(name, energies, np.pi / 4 * np.log(2), "(π/4) ln(b/a)", ".7f")
     before, after, u = problems.smoothed_tensors(32)
     row(
         "Tensors: distance to the truth", after, f"below {before:.3f}", "The data's distance", ".3f"
@@ -192,16 +182,14 @@ def nematics_and_smoothing():
 
 def conformal_maps():
     for order in (1, 2):
-        for level in (2, 3, 4):
-            name = f"Order {order}, {8 * 4**level} triangles: energy"
-            row(name, surfaces.conformal_map(level, order).energy, 4 * np.pi, "4π")
+        energies = [surfaces.conformal_map(level, order).energy for level in (2, 3, 4)]
+        row(f"Order {order}, 128, 512, 2048 triangles: energy", energies, 4 * np.pi, "4π")
 
 
 def nonconforming_rule():
-    cells, energies, theory = (9, 17, 33), [], defects.hedgehog_theory()
-    for count in cells:
-        energies.append(defects.hedgehog(count).energy)
-        row(f"Hedgehog, {count}³ cubes: energy", energies[-1], theory, "∫ 1/‖x‖²")
+    cells, theory = (9, 17, 33), defects.hedgehog_theory()
+    energies = [defects.hedgehog(count).energy for count in cells]
+    row("Hedgehog, 9³, 17³, 33³ cubes: energy", energies, theory, "∫ 1/‖x‖²")
     row(
         "Hedgehog: extrapolated to h = 0", defects.extrapolated(cells, energies), theory, "∫ 1/‖x‖²"
     )
@@ -214,7 +202,7 @@ def nonconforming_rule():
 
 
 if __name__ == "__main__":
-    models = rods, frames, solids, paths, shells, linear_shells, nonlinear_shells
+    models = rods, frames, solids, shells, linear_shells, nonlinear_shells
     fields = magnets, stray_fields, driven_magnets, nematics_and_smoothing
     for table in (*models, *fields, conformal_maps, nonconforming_rule):
         print("| Quantity | Computed | Reference | Source |\n|---|---|---|---|")

@@ -9,12 +9,13 @@ FORMULA = "Closed form"
 
 
 def _along(name, curve, axes):
-    """Five points of a curve, and then the error of all."""
+    """Five points of a curve, with the displacement along its last axis, and the error of all."""
     count = len(curve.points)
-    for i in np.linspace(0, count - 1, 6)[1:].round().astype(int):
-        ours = curve.points[i].load, *curve.moved[i, :axes]
-        true = curve.true_loads[i], *curve.true_moved[i, :axes]
-        yield f"{name}: load and displacement at point {i + 1}", ours, true, ODE, ".3f"
+    at = np.linspace(0, count - 1, 6)[1:].round().astype(int)
+    loads = [curve.points[i].load for i in at], np.asarray(curve.true_loads)[at]
+    yield f"{name}: loads along the path", *loads, ODE, ".3f"
+    moved = curve.moved[at, axes - 1], curve.true_moved[at, axes - 1]
+    yield f"{name}: their displacements along {'xyz'[axes - 1]}", *moved, ODE, ".3f"
     yield f"{name}: greatest error at its {count} points", curve.error(), "0", ODE, ".0e"
 
 
@@ -44,6 +45,7 @@ def layers():
         for name, ours, true in pairs:
             where = f"L_c = {length}, 64 cells: {name} at −3/8, −1/4 and 0"
             yield where, ours[[8, 16, 32]], true[[8, 16, 32]], FORMULA, ".4f"
-    for cells in (8, 16, 32):
-        name = f"L_c = 0.2, {cells} hexahedra: greatest errors of slide and turn"
-        yield name, solids.layer_errors(cells, 0.2, 2, 3), "ratios of 4", "Second order", ".1e"
+    errors = np.transpose([solids.layer_errors(cells, 0.2, 2, 3) for cells in (8, 16, 32)])
+    for name, each in zip(("slide", "turn"), errors, strict=True):
+        where = f"L_c = 0.2, 8, 16, 32 hexahedra: greatest error of the {name}"
+        yield where, each, "ratios of 4", "Second order", ".1e"

@@ -75,12 +75,14 @@ def _from_a_hinge(model, members, stiffnesses, place, clamped, step, goes_on):
     hinge, far = nodes_at(model, start, end)
     fixed = [in_plane(model), gfe.Dirichlet([hinge, far], factor=0)]
     fixed += [gfe.Dirichlet([far])] * clamped
-    path = gfe.follow_path(
-        lambda load: model + model.force(-load * Y, at=place), model.reference, fixed, step=step
-    )
+
+    def loaded(load):
+        return model + model.force(-load * Y, at=place)
+
+    path = gfe.follow_path(loaded, model.reference, fixed, step=step)
     points = list(takewhile(goes_on, path))
     rotations = Rotation.from_matrix([point.u.values[hinge, 3:].reshape(3, 3) for point in points])
-    forces = [model.section_forces(point.u, start)[0][0, :2] for point in points]
+    forces = [model.section_forces(p.u, start, loads=loaded(p.load))[0][0, :2] for p in points]
     chain = Chain(
         members,
         stiffnesses,
