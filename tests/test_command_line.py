@@ -54,11 +54,13 @@ def test_bad_input_gives_one_line_and_a_status(arguments, capsys):
     assert (out, err.count("\n")) == ("", 1) and arguments[-1] in err
 
 
-def test_the_example_of_the_readme():
+def test_the_example_of_the_readme(tmp_path, monkeypatch):
     """Its boundary values are those of a conformal map, whose energy is the area of its image."""
     code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     names = {}
+    monkeypatch.chdir(tmp_path)
     exec(code, names)
+    assert (tmp_path / "drifted.png").exists()
     assert names["energy"](names["u"]) == pytest.approx(2 * np.pi, rel=1e-3)
     assert names["residual"].assemble(names["u"]).std() > 1e-4
     free = np.delete(names["residual"].assemble(names["drifted"]).reshape(-1, 2), names["fixed"], 0)

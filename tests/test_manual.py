@@ -41,6 +41,14 @@ def test_a_script_of_the_gallery_has_at_most_20_lines(page):
     assert code.count("\n") <= 20
 
 
+@pytest.mark.parametrize("page", ["theory.md", "validation.md"])
+def test_the_files_that_a_page_names_exist(page):
+    names = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", (DOCS / page).read_text(encoding="utf-8"))
+    roots = DOCS.parent, DOCS.parent / "gfe_geom"
+    assert names
+    assert [name for name in names if not any((root / name).exists() for root in roots)] == []
+
+
 def test_numpy_alone_reads_a_saved_function(u, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     u.save("u.npz")
