@@ -48,6 +48,21 @@ def _polished(matrices: Array) -> Array:
     return 1.5 * matrices - matrices @ (matrices.mT @ matrices) / 2
 
 
+def _basis(projectors: Array, rank: int) -> Array:
+    """Orthonormal rows ``(k, rank, p)`` that span each range, by Gram-Schmidt with pivots.
+
+    Eigenvectors would not do: those of a multiple eigenvalue turn freely with the rounding, and two
+    copies of a point must get one frame. The weights break ties between equal pivots.
+    """
+    count, size = projectors.shape[:2]
+    weights, rows = 1 + np.sin(np.arange(size) ** 2) / 10, np.empty((count, rank, size))
+    for i in range(rank):
+        row = projectors[np.arange(count), (projectors.diagonal(0, 1, 2) * weights).argmax(axis=1)]
+        rows[:, i] = row = row / np.linalg.norm(row, axis=1, keepdims=True)
+        projectors = projectors - row[:, :, None] * row[:, None]
+    return rows
+
+
 class OrthogonalTangents(PencilTangents):
     geometry: "OrthogonalGeometry"
 
@@ -197,7 +212,9 @@ class SubspacesGeometry(OrthogonalGeometry):
         return self.pack((matrices + matrices.mT) / 4 + np.eye(self.shape[0]) / 2)
 
     def generators(self, matrices: Array) -> Array:
-        vectors, rank = np.linalg.eigh(matrices)[1].mT, self.manifold.p
+        unit, rank = np.eye(self.shape[0]), self.manifold.p
+        bases = _basis((unit - matrices) / 2, len(unit) - rank), _basis((unit + matrices) / 2, rank)
+        vectors = _polished(np.concatenate(bases, axis=1))
         outer = vectors[:, -rank:, None, :, None] * vectors[:, None, :-rank, None]
         return 2**0.5 * (outer - outer.mT).reshape(len(matrices), self.dim, *self.shape)
 

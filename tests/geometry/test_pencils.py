@@ -111,6 +111,18 @@ def test_smoothing_has_the_derivatives_of_its_energy(name):
     assert space.path == "compiled"
 
 
+@pytest.mark.parametrize("name", ["Gr42", "Gr53"])
+@pytest.mark.parametrize("radius", [0, 1])
+def test_rounding_does_not_turn_a_frame(name, radius):
+    """Steps pass between copies of a point, whose arithmetic may depend on their layout."""
+    make, centre = FAMILIES[name]
+    values = scatter(make(), centre, 40, radius)
+    noise = 1e-15 * np.random.default_rng(0).normal(size=values.shape)
+    space = gfe.GFESpace.lagrange(interval(39), make())
+    frames = [space.function(each).test_space().frames for each in (values, values + noise)]
+    np.testing.assert_allclose(*frames, atol=1e-12)
+
+
 @pytest.mark.parametrize("name", ["Bures3", "SO4", "Gr42"])
 def test_the_weak_form_is_the_gradient_of_the_energy(name):
     make, centre = FAMILIES[name]
