@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import matplotlib.image
@@ -38,7 +39,10 @@ def test_the_demo_writes_a_picture_and_a_field(mesh, capsys):
         file = to_meshio(mesh, encode_cell_data=False)
         file.points = np.pad(file.points, [(0, 0), (0, 3 - mesh.dim())])  # as VTK requires
         file.write("mesh.vtk")
-    assert main([] if mesh is None else ["mesh.vtk", "--order", "2", "--rule", "projection"]) == 0
+    arguments = [] if mesh is None else ["mesh.vtk", "--order", "2", "--rule", "projection"]
+    too_coarse = isinstance(mesh, skfem.MeshTet)  # the swirl's core is narrower than its cells
+    with pytest.warns(UserWarning, match="not resolved") if too_coarse else nullcontext():
+        assert main(arguments) == 0
     out, err = capsys.readouterr()
     assert re.search(r"compiled.*\nenergy +\d.*\niterations +[1-9]\n", out) and not err
     assert matplotlib.image.imread("harmonic_map.png").std() > 0.02

@@ -330,7 +330,11 @@ SEED = int(os.environ.get("GFE_PAIRS", 0))
 CASES = list(islice(covering(SEED), None if "GFE_PAIRS" in os.environ else 10))
 
 
-@pytest.mark.filterwarnings("error::UserWarning", "ignore:Only lines, triangles and tetrahedra")
+@pytest.mark.filterwarnings(
+    "error::UserWarning",
+    "ignore:Only lines, triangles and tetrahedra",
+    "ignore::DeprecationWarning",  # pyparsing's to an old Matplotlib are UserWarnings too
+)
 @pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(str, case)))
 def test_features_work_together(case, tmp_path):
     run(case, SEED, tmp_path)

@@ -27,6 +27,7 @@ def shell(mesh=SQUARE, **changes):
 
 
 NORTH, ARROWS = constant(LINE, Hypersphere(2), [0, 0, 1]), constant(LINE, Euclidean(3), [0, 1, 1])
+UNIT_ARROWS = constant(LINE, Euclidean(3), [0.6, 0, 0.8])
 BAD_VALUES = [
     ("axial_stiffness must be positive, not 0", lambda: rod(LINE, 0, 1, 1, 1)),
     ("bending_stiffness must be positive, not -2", lambda: rod(LINE, 1, 1, (1, -2), 1)),
@@ -74,7 +75,7 @@ WRONG_SPACES = [
     ("Hypersphere", lambda: magnet()(ARROWS)),
     ("Hypersphere", lambda: magnet()(constant(LINE, Hypersphere(1), [0, 1]))),
     ("Hypersphere", lambda: magnet().spin_torque([1, 0, 0]).assemble(ROD.reference)),
-    ("Hypersphere", lambda: gfe.minimize(magnet(), constant(LINE, Euclidean(3), [0.6, 0, 0.8]))),
+    ("Hypersphere", lambda: gfe.minimize(magnet(length_unit=1e-9), UNIT_ARROWS)),
     ("mesh of dimension 2, not 1", lambda: magnet().topological_charge(wall(20))),
     ("Grassmannian", lambda: NEMATIC(NORTH)),
     ("Grassmannian", lambda: NEMATIC(constant(LINE, SPDMatrices(3), np.eye(3) / 3))),

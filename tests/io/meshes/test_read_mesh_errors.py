@@ -58,6 +58,7 @@ def test_truncated(tmp_path, capfd, samples, name):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.filterwarnings("ignore:.*The set .* which is not defined")
 @settings(max_examples=300, deadline=None, derandomize=True, database=None)
 @given(st.sampled_from(SAMPLES), st.integers(0, 2**32))
 def test_damage_raises_nothing_else(tmp_path_factory, samples, name, seed):
