@@ -51,8 +51,8 @@ def is_frame(u: Field) -> bool:
 
 
 def is_line(u: Field) -> bool:
-    """Whether `u` is the orthogonal projector onto a line of R³."""
-    if u.value.shape[:-2] != (3, 3):
+    """Whether `u` is the orthogonal projector onto a line of R² or R³."""
+    if u.value.shape[:-2] not in ((2, 2), (3, 3)):
         return False
     if isinstance(u.manifold, Grassmannian):
         return bool(u.manifold.p == 1)

@@ -10,35 +10,41 @@ from gfe_geom.models._vectors import dimension, dot, is_line
 from gfe_geom.runtime.aliases import Traced
 
 
-def _require_lines(p: Field) -> None:
+def _projector(p: Field) -> tuple[Traced, Traced]:
+    """P and ∇P with 3 × 3 components. Lines of the plane lie in z = 0."""
     if not is_line(p):
         raise ValueError(
-            "OseenFrank needs the projectors n nᵀ onto lines. Use a space into Grassmannian(3, 1)."
+            "OseenFrank needs the projectors n nᵀ onto lines. Use a space into Grassmannian(3, 1), "
+            "or Grassmannian(2, 1) for a director that stays in the plane."
         )
+    if len(p.value) == 3:
+        return p.value, p.grad
+    plane, embed = np.eye(3, 2), "ia,jb,ab...->ij..."
+    return anp.einsum(embed, plane, plane, p.value), anp.einsum(embed, plane, plane, p.grad)
 
 
-def _along(p: Field, vector: Traced) -> Traced:
+def _along(value: Traced, vector: Traced) -> Traced:
     """(n·vector)²."""
-    return dot(vector, anp.sum(p.value * vector, axis=1))
+    return dot(vector, anp.sum(value * vector, axis=1))
 
 
-def _commutator(p: Field, x: Traced) -> Traced:
+def _commutator(value: Traced, x: Traced) -> Traced:
     """P X - X P, for matrices X ``(3, 3, d, ...)``."""
-    matrix = p.value[:, :, None]
+    matrix = value[:, :, None]
     return anp.sum(matrix[:, :, None] * x[None] - x[:, :, None] * matrix[None], axis=1)
 
 
-def _with_cores(p: Field, w: Context) -> Traced:
+def _with_cores(value: Traced, grad: Traced, w: Context) -> Traced:
     """The same on the manifold. Off it, a sum of squares that treats the charges ±½ alike.
 
     [P, ∂ₖP] = n ∂ₖnᵀ - ∂ₖn nᵀ holds splay, twist and bend. It fades in a defect's core, where the
     part of ∇P that leaves the manifold takes over.
     """
-    turn, axes = _commutator(p, p.grad), range(dimension(p))
+    turn, axes = _commutator(value, grad), range(grad.shape[2])
     both = sum(turn[:, j, j] for j in axes)  # (∇·n) n - (n·∇)n
-    splay = anp.sum(p.value * both, axis=1)
+    splay = anp.sum(value * both, axis=1)
     twist = sum(turn[j - 2, j - 1, j] for j in axes)
-    normal, least = p.grad - _commutator(p, turn), np.minimum(w.splay, w.bend)
+    normal, least = grad - _commutator(value, turn), np.minimum(w.splay, w.bend)
     return 0.5 * (
         least * dot(both, both)
         + (w.splay - least) * dot(splay, splay)
@@ -50,16 +56,16 @@ def _with_cores(p: Field, w: Context) -> Traced:
 
 def _oseen_frank(p: Field, w: Context) -> Traced:
     """∇·P = (∇·n) n + (n·∇)n holds the splay along n, and the bend across it."""
-    _require_lines(p)
+    value, grad = _projector(p)
     if not p.conforming:
-        return _with_cores(p, w)
+        return _with_cores(value, grad, w)
     axes = range(dimension(p))
-    divergence = sum(p.grad[:, j, j] for j in axes)
+    divergence = sum(grad[:, j, j] for j in axes)
     twist = sum(
-        dot(p[j - 1], p.grad[j - 2, :, j]) - dot(p[j - 2], p.grad[j - 1, :, j]) for j in axes
+        dot(value[j - 1], grad[j - 2, :, j]) - dot(value[j - 2], grad[j - 1, :, j]) for j in axes
     )
     return 0.5 * (
-        (w.splay - w.bend) * _along(p, divergence)
+        (w.splay - w.bend) * _along(value, divergence)
         + w.twist * twist**2
         + w.bend * dot(divergence, divergence)
     )
@@ -71,7 +77,8 @@ class OseenFrank(Energy):
         ½ ∫ K₁ (∇·n)² + K₂ (n·∇×n)² + K₃ ‖n × ∇×n‖²
 
     The director n has no sign. The values are the projectors n nᵀ of ``Grassmannian(3, 1)``, so a
-    field may turn by π round a hole. There is no saddle-splay term.
+    field may turn by π round a hole. Those of ``Grassmannian(2, 1)`` keep n in the xy-plane. There
+    is no saddle-splay term.
 
     On the nonconforming rule it may hold disclinations. Their cores are about a cell wide, and the
     density is nowhere negative.
@@ -124,11 +131,11 @@ class OseenFrank(Energy):
         """
 
         def anchoring(p: Field, w: Context) -> Traced:
-            _require_lines(p)
+            value, _ = _projector(p)
             axis = (
                 np.tensordot(np.eye(3, dimension(p)), w.n, 1) if easy_axis is None else w.easy_axis
             )
-            return 0.5 * w.strength * (1 - _along(p, axis))
+            return 0.5 * w.strength * (1 - _along(value, axis))
 
         given = {} if easy_axis is None else {"easy_axis": direction("easy_axis", easy_axis)}
         return Energy(anchoring, on=on, strength=parameter("strength", strength), **given)

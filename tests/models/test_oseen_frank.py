@@ -3,6 +3,7 @@ import pytest
 import skfem
 from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hypersphere import Hypersphere
+from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 import gfe_geom as gfe
@@ -39,6 +40,29 @@ def test_projectors_give_the_energy_of_the_director_in_three_dimensions():
     n = gfe.GFESpace.lagrange(skfem.MeshTet(), Hypersphere(2), order=2).interpolate(director)
     lines = gfe.GFESpace.lagrange(skfem.MeshTet(), Grassmannian(3, 1), order=2)
     assert NEMATIC(lines.function(projectors(*n.values.T))) / textbook(n) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("rule", ["geodesic", "nonconforming"])
+@pytest.mark.parametrize("mesh", [skfem.MeshTri().refined(), skfem.MeshTet()], ids=["2D", "3D"])
+def test_lines_of_the_plane_are_lines_of_space_that_lie_in_it(mesh, rule):
+    def lines(x):
+        angle = 0.5 * x[0] + 0.4 * x[-1] ** 2
+        return projectors(np.cos(angle), np.sin(angle), 0)
+
+    energy = NEMATIC + NEMATIC.anchoring(1e-11)
+    spatial = gfe.GFESpace.lagrange(mesh, Grassmannian(3, 1), 1, rule).interpolate(lines)
+    space = gfe.GFESpace.lagrange(mesh, Grassmannian(2, 1), 1, rule)
+    planar = space.function(spatial.values[:, :2, :2])
+    assert energy(planar) / energy(spatial) == pytest.approx(1, rel=1e-12)
+    assert set(energy.paths(planar)) == {"compiled"}
+
+
+def test_a_planar_nematic_between_plates_bends_as_its_first_integral_says():
+    """With n at the angle θ to x, (K₁ sin²θ + K₃ cos²θ) θ′² is constant."""
+    space = gfe.GFESpace.lagrange(problems.line(16, 1.0), Grassmannian(2, 1), order=2)
+    start = space.interpolate(lambda x: projectors(np.cos(x[0]), np.sin(x[0]), 0)[:, :2, :2])
+    length, _ = quad(lambda a: np.sqrt(SPLAY * np.sin(a) ** 2 + BEND * np.cos(a) ** 2), 0, 1)
+    assert gfe.minimize(NEMATIC, start, "boundary").energy / length**2 == pytest.approx(0.5)
 
 
 def test_twisted_cell_slips_under_weak_anchoring():
