@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import to_rgba_array
+from matplotlib.colors import LogNorm, to_rgba_array
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from gfe_geom.plotting.axes import Spaced, shorten
@@ -50,7 +50,7 @@ class Canvas:
         bar.ax.tick_params(color=GREY, labelsize="small")
         if ticks:
             bar.set_ticks(list(ticks), labels=list(ticks.values()))
-        else:
+        elif not isinstance(scale.norm, LogNorm):
             bar.locator = Spaced(7, least_ticks=2)
             shorten(bar.ax.xaxis if "location" in style else bar.ax.yaxis)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import LogNorm
 
 from gfe_geom.plotting.canvas import Canvas, padded
 from gfe_geom.plotting.colours import INK
@@ -12,6 +13,7 @@ from gfe_geom.plotting.view import FieldView, Frame
 from gfe_geom.runtime.aliases import Array
 
 _WIDEST_RANGE = 4  # of the sizes, so that the smallest ellipse stays visible
+_LINEAR_RANGE = 30  # of the colours. Beyond it, a few flat tensors would leave the rest one colour.
 
 
 class Ellipses(FieldView):
@@ -28,6 +30,9 @@ class Ellipses(FieldView):
 
     def fit(self, frames: list[Frame]) -> None:
         super().fit(frames)
+        low, high = self.norm.vmin, self.norm.vmax
+        if low and high and 0 < _LINEAR_RANGE * low < high:
+            self.norm = LogNorm(low, high)
         radii = np.concatenate([np.linalg.eigvalsh(frame[0])[:, -1] for frame in frames])
         self.largest = radii.max(initial=0)
         spread = self.largest / radii.min(initial=np.inf)

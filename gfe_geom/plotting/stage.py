@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import to_rgba_array
+from matplotlib.colors import LogNorm, to_rgba_array
 
 from gfe_geom.plotting.canvas import Canvas, padded
 from gfe_geom.plotting.colours import INK
@@ -87,5 +87,6 @@ class Stage(Canvas):
             scalars=np.array(limits),
             cmap=scale.cmap,
             clim=limits,
+            log_scale=isinstance(scale.norm, LogNorm),
             scalar_bar_args=style,
         ).visibility = False

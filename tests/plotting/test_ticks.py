@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import skfem
 from geomstats.geometry.euclidean import Euclidean
+from geomstats.geometry.spd_matrices import SPDMatrices
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
@@ -46,3 +47,15 @@ def test_pyvistas_labels_tell_close_limits_apart():
     shown = [float(bar.GetLabelFormat() % value) for value in (1e5, 1e5 + 15, 1e5 + 30)]
     pyvista.close_all()
     np.testing.assert_allclose(shown, [1e5, 1e5 + 15, 1e5 + 30], rtol=0, atol=0.5)
+
+
+@pytest.mark.parametrize(("flattest", "scale"), [(9, "linear"), (1e6, "log")])
+def test_a_few_flat_tensors_leave_the_others_their_colours(flattest, scale):
+    ratios = np.geomspace(2, flattest, 9)[:, None].repeat(9, axis=1)
+    tensors = np.diag([1, 0]) + ratios[..., None, None] * np.diag([0, 1])
+    figure = Figure()
+    gfe.plot(gfe.from_image(tensors, SPDMatrices(2)), ax=figure.subplots())
+    bar = figure.axes[-1]
+    low, high = bar.get_ylim()
+    assert bar.get_yscale() == scale and 2 <= low < high <= flattest
+    assert sum(low <= tick <= high for tick in bar.get_yticks()) >= 3
