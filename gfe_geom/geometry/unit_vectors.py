@@ -165,7 +165,7 @@ def _paired(*arrays: Array) -> list[Array]:
     """With equally many rows, which a kernel does not check, and of its one type."""
     (count,) = np.broadcast_shapes(*[each.shape[:1] for each in arrays])
     rows = (x if len(x) == count else x.repeat(count, axis=0) for x in arrays)
-    return [np.require(each, float, "CW") for each in rows]
+    return [np.require(each, float, ["C", "W"]) for each in rows]
 
 
 def _check_signs(vectors: Array) -> None:
