@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 from harness import fastest, hardware, in_new_process, print_table
+from jobs import whole_solve
 from problems import directions, grid, target
-from speed import whole_solve
+
 
 PICTURE = Path(__file__).parents[1] / "docs" / "scaling.png"
 WIDTH = 100e-9  # of the magnetic film

@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -79,6 +81,13 @@ def test_benchmarks_and_validation_import_nothing_from_the_tests():
     helpers = {"tests", *(file.stem for file in (root / "tests").glob("*.py"))}
     for file in [*root.glob("benchmarks/*.py"), *root.glob("validation/*.py")]:
         assert not {name.split(".")[0] for name in imports(file)} & helpers
+
+
+def test_every_benchmark_finds_what_it_imports():
+    folder = Path(__file__).parents[1] / "benchmarks"
+    program = "import " + ", ".join(file.stem for file in folder.glob("*.py"))
+    run = subprocess.run([sys.executable, "-c", program], cwd=folder, capture_output=True)
+    assert run.returncode == 0, run.stderr.decode()
 
 
 def test_only_what_runs_under_mpiexec_imports_mpi():
