@@ -89,9 +89,17 @@ class Discretisation:
             for each in zip(target.leaves, choices, rules, layouts, target.slices, strict=True)
         ]
         self.count = self.numbering.count
-        self.batch_size = min(*(rule.batch for rule in rules), max(8, 2**19 // target.dim**2))
+        self.batch_size = self._batch_size()
         self._quadratures: dict[Any, list[Batch]] = {}
         self._lumped: dict[Any, list[Batch]] = {}
+
+    def _batch_size(self) -> int:
+        """In points. Test functions above about 8 MB would take new pages for every batch."""
+        tests = (1 + self.grid.coordinates) * max(
+            max(map(len, f.layout.cell_nodes)) * f.geometry.dim**2 for f in self.factors
+        )
+        most = min(2**19 // self.target.dim**2, max(2048, 2**20 // tests))
+        return min(*(factor.rule.batch for factor in self.factors), max(8, most))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds what defines the space, and none of its rules or caches."""
@@ -152,7 +160,7 @@ class Discretisation:
         active: Array = np.zeros((self.count, self.target.dim), bool)
         for factor in self.factors:
             for nodes in factor.layout.cell_nodes:
-                active[nodes.ravel(), factor.steps] = True
+                active[np.bincount(nodes.ravel(), minlength=self.count) > 0, factor.steps] = True
         return active
 
     @cached_property
