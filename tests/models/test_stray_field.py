@@ -3,6 +3,7 @@
 import gc
 import itertools
 import weakref
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from scipy.spatial import Delaunay
 import gfe_geom as gfe
 from gfe_geom.forms.form import terms_of
 from gfe_geom.functions.classes import inner, state_of
+from gfe_geom.models.stray import body
 from validation import stray, surfaces
 from validation.stray import SATURATION, SHAPE, aharoni, along, box, factors, permalloy, space_on
 
@@ -330,3 +332,21 @@ def test_other_manifolds_and_two_thicknesses_are_refused():
     both = permalloy(thickness=1, on="a") + permalloy(thickness=2, on="b")
     with pytest.raises(ValueError, match="thicknesses"):
         both(along(space_on(mesh), [1, 0, 0]))
+
+
+def test_a_body_holds_blas_to_one_thread_outside_a_solver_too(monkeypatch):
+    """Its idle workers would spin between the small products, and double the CPU time."""
+    held, seen, solve = [], [], body.Factorisation.__call__
+
+    @contextmanager
+    def serial_blas():
+        held.append(True)
+        yield
+        held.pop()
+
+    monkeypatch.setattr(body, "serial_blas", serial_blas)
+    monkeypatch.setattr(
+        body.Factorisation, "__call__", lambda *both: seen.append(any(held)) or solve(*both)
+    )
+    permalloy()(along(space_on(box(SIDES, [3, 3, 3])), [1, 0, 0]))
+    assert seen and all(seen)

@@ -77,8 +77,9 @@ class Body:
         if self.factors is None:
             on_faces = self.layer(densities)
             return on_faces @ self.smear, on_faces
-        on_faces = self.layer(densities - self.coupling @ self.factors(charges[:, None])[:, 0])
-        inside = self.factors((charges - on_faces @ self.coupling)[:, None])[:, 0]
+        with serial_blas():
+            on_faces = self.layer(densities - self.coupling @ self.factors(charges[:, None])[:, 0])
+            inside = self.factors((charges - on_faces @ self.coupling)[:, None])[:, 0]
         return inside + on_faces @ self.smear, on_faces
 
     def action(self, saturation: Array) -> Callable[[Array], Array]:
