@@ -3,18 +3,18 @@
 from pathlib import Path
 
 import numpy as np
+import skfem
 from harness import fastest, hardware, in_new_process, print_table
 from jobs import whole_solve
 from problems import directions, grid, target
 
+import gfe_geom as gfe
 
 PICTURE = Path(__file__).parents[1] / "docs" / "scaling.png"
 WIDTH = 100e-9  # of the magnetic film
 
 
 def magnet():
-    import gfe_geom as gfe
-
     return gfe.models.Micromagnetics(
         exchange=13e-12, saturation_magnetization=8.6e5, anisotropy=8e5, interfacial_dmi=3e-3
     )
@@ -27,10 +27,6 @@ def skyrmion(x):
 
 
 def iterations(problem, cells):
-    import skfem
-
-    import gfe_geom as gfe
-
     mesh, order, energy, field = (
         grid(cells),
         1 + (problem == "P2"),
@@ -50,12 +46,11 @@ def iterations(problem, cells):
 
 def time_step(cells):
     """One picosecond of a skyrmion under a current; the second step, so without any set-up."""
-    import gfe_geom as gfe
-
     film = magnet()
     residual = film.landau_lifshitz_gilbert(damping=0.1) + film.spin_torque((100, 0, 0))
     space = gfe.GFESpace.lagrange(grid(cells).scaled((WIDTH, WIDTH)), target("S2")[0])
-    states = gfe.evolve(residual, space.interpolate(skyrmion), np.arange(3) * 1e-12)
+    relaxed = gfe.minimize(film, space.interpolate(skyrmion)).u
+    states = gfe.evolve(residual, relaxed, np.arange(3) * 1e-12)
     next(states), next(states)
     return {"nodes": space.nodes.shape[1], "seconds": fastest(lambda: next(states), 1)[0]}
 

@@ -76,9 +76,13 @@ TARGETS = {
 
 
 def cost(manifold, rule, order):
-    """The path, and microseconds per cell on the first mesh that takes half a second."""
+    """The path, and microseconds per cell on the first mesh that takes half a second.
+
+    It must also take three times as long as the quickest, so that a call's fixed cost is small.
+    """
     np.random.seed(0)
     centre, energy = manifold.random_point(), gfe.models.Harmonic()
+    least = np.inf
     for cells in (1, 3, 8, 24, 64, 192):
         space = gfe.GFESpace.lagrange(grid(cells), manifold, order, rule)
         centres = np.array([centre] * space.nodes.shape[1])
@@ -86,7 +90,8 @@ def cost(manifold, rule, order):
         steps = 0.3 * directions(space.nodes)[:, : len(frame)]
         u = space.function(manifold.metric.exp(np.tensordot(steps, frame, 1), centres))
         seconds = fastest(lambda u=u: (energy.gradient(u), energy.hessian(u)), 2)[0]
-        if seconds > 0.5:
+        least = min(least, seconds)
+        if seconds > max(0.5, 3 * least):
             break
     return space.path, 1e6 * seconds / (2 * cells**2)
 
