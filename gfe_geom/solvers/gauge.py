@@ -103,6 +103,10 @@ class StoppingRule:
         shrunk = size <= 1e-3 * first and (sizes <= 1e-3 * self.longest)[grown].all()
         return bool(grown.any() and not shrunk)
 
+    def has_stagnated(self) -> None:
+        """Count the next estimate as stagnant, since noise may halve by chance."""
+        self.previous = 0.0
+
     def __call__(self, gauge: Gauge, step: Array, residual: Array, error: float) -> bool:
         stagnant, self.previous = error > self.previous / 2, error
         if self.runs_away(gauge, step, residual):

@@ -20,6 +20,7 @@ from gfe_geom.solvers.relaxation import MOST_BEND, bend, relaxed
 from gfe_geom.solvers.saddles import descend, negative_mode
 
 _MOST_REJECTIONS = 100
+_DAMPING = 1e-8  # of the diagonal; about √ε, so that the square of a drift is below rounding
 
 
 class _Stalled(Exception):
@@ -54,6 +55,7 @@ class Minimisation:
         self.energy_unit = root * root + 10 * abs(first.energy)
         self.manifold = NodalManifold(first.u, first.gauge, self.units, self._is_final, self._mend)
         self.last_gradient: Array | None = None
+        self.damped_at = 0  # the length of the history at the last damped step
 
     def _is_final(self, vector: Array) -> bool:
         return self.iterates.converged and vector is self.last_gradient
@@ -102,11 +104,28 @@ class Minimisation:
             # Solve as exactly as quadratic convergence needs, and no more exactly than tol does.
             error, tol = max(self.iterates.error, 1e-300), self.iterates.tol
             self.own_optimizer.kappa = min(0.05, max(error / 2, 0.05 * tol / error))
+        if self._drifts():
+            self.damped_at = len(self.iterates.history)
+            self.iterates.stop.has_stagnated()
         return self.last_gradient
+
+    def _drifts(self) -> bool:
+        """Whether the last undamped step seems to have followed rounding errors along a zero mode.
+
+        See docs/theory.md#the-stopping-rule.
+        """
+        history = self.iterates.history
+        if len(history) < self.damped_at + 2:
+            return False
+        return history[-1].error > history[-2].error / 2 and self.hidden_by_rounding()
 
     def hessian(self, u: Point, vector: Array) -> Array:
         self.iterates.inner_iterations += 1
-        return self._scaled(self.iterates.at(u).hessian @ (vector * self.nodal_units))
+        at, step = self.iterates.at(u), vector * self.nodal_units
+        image = at.hessian @ step
+        if self.damped_at == len(self.iterates.history):
+            image = image + _DAMPING * at.gauge.stiffness * step
+        return self._scaled(image)
 
     def precondition(self, u: Point, vector: Array) -> Array:
         current, factor = self.iterates.at(u), self.energy_unit / self.manifold.dim

@@ -11,7 +11,9 @@ from geomstats.geometry.euclidean import Euclidean
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymanopt.optimizers import ConjugateGradient
+from scipy.spatial.transform import Rotation
 from scipy.special import ellipk
+from skfem.models import laplace
 from support import S2, interval, on_equator
 
 import gfe_geom as gfe
@@ -145,3 +147,27 @@ def test_the_buckled_state_is_found_on_every_small_mesh(cells, solver):
     start = gfe.GFESpace.lagrange(mesh, Euclidean(1)).interpolate(lambda x: 0 * x.T)
     energy = gfe.models.Harmonic() + gfe.Energy(lambda u, w: 12 * anp.cos(u[0]))
     assert gfe.minimize(energy, start, "boundary", linear_solver=solver).energy < 11.95
+
+
+@each_linear_solver
+@settings(max_examples=12)
+@given(cells=st.integers(2, 5), seed=st.integers(0, 1000))
+def test_a_neumann_problem_does_not_drift_along_its_constants(linear_solver, cells, seed):
+    basis = skfem.Basis(box(cells), skfem.ElementTriP1())
+    start = np.random.default_rng(seed).normal(size=(basis.N, 1))
+    energy = gfe.Energy(lambda u, w: (u.grad[0, 0] - 9 * w.x[1]) ** 2 + u.grad[0, 1] ** 2)
+    u = gfe.GFESpace(basis, Euclidean(1)).function(start)
+    solution = gfe.minimize(energy, u, linear_solver=linear_solver, max_iterations=15)
+    load = skfem.LinearForm(lambda v, w: 9 * w.x[1] * v.grad[0]).assemble(basis)
+    expected = np.linalg.lstsq(laplace.assemble(basis).toarray(), load, rcond=1e-10)[0]
+    assert np.ptp(solution.u.values[:, 0] - expected) < 1e-8
+
+
+@settings(max_examples=8)
+@given(group=st.sampled_from(["O", "D6"]), seed=st.integers(0, 1000))
+def test_a_rough_minimum_does_not_drift_along_its_rotations(group, seed):
+    image = Rotation.random(25, seed).as_matrix().reshape(5, 5, 3, 3)
+    u = gfe.from_image(image, gfe.Orientations(group), interpolation="nonconforming")
+    energy = HARMONIC.lumped()
+    solution = gfe.minimize(energy, u, max_iterations=30)
+    assert np.abs(energy.gradient(solution.u)).max() < 1e-9
