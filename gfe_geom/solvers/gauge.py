@@ -91,6 +91,7 @@ class StoppingRule:
 
     def __init__(self, tol: float) -> None:
         self.tol, self.previous = tol, np.inf
+        self.stagnant = False  # whether the last estimate failed to halve
         self.start: tuple[Array, float] | None = None
         self.longest: Array | float = 0.0
 
@@ -103,12 +104,12 @@ class StoppingRule:
         shrunk = size <= 1e-3 * first and (sizes <= 1e-3 * self.longest)[grown].all()
         return bool(grown.any() and not shrunk)
 
-    def has_stagnated(self) -> None:
+    def assume_stagnation(self) -> None:
         """Count the next estimate as stagnant, since noise may halve by chance."""
         self.previous = 0.0
 
     def __call__(self, gauge: Gauge, step: Array, residual: Array, error: float) -> bool:
-        stagnant, self.previous = error > self.previous / 2, error
+        self.stagnant, self.previous = error > self.previous / 2, error
         if self.runs_away(gauge, step, residual):
             return False
-        return error <= self.tol or (stagnant and gauge.at_rounding(residual))
+        return error <= self.tol or (self.stagnant and gauge.at_rounding(residual))

@@ -106,7 +106,7 @@ class Minimisation:
             self.own_optimizer.kappa = min(0.05, max(error / 2, 0.05 * tol / error))
         if self._drifts():
             self.damped_at = len(self.iterates.history)
-            self.iterates.stop.has_stagnated()
+            self.iterates.stop.assume_stagnation()
         return self.last_gradient
 
     def _drifts(self) -> bool:
@@ -114,10 +114,8 @@ class Minimisation:
 
         See docs/theory.md#the-stopping-rule.
         """
-        history = self.iterates.history
-        if len(history) < self.damped_at + 2:
-            return False
-        return history[-1].error > history[-2].error / 2 and self.hidden_by_rounding()
+        undamped = len(self.iterates.history) > self.damped_at + 1
+        return undamped and self.iterates.stop.stagnant and self.hidden_by_rounding()
 
     def hessian(self, u: Point, vector: Array) -> Array:
         self.iterates.inner_iterations += 1
