@@ -80,7 +80,7 @@ def hinged_column(cells):
     hinge = gfe.Energy(lambda u, w: u.factors[1].squared_distance(w.other.factors[1]) / 2)
 
     def problem(load):
-        return rod + hinge.between(1, 2, nodes=True) + rod.force([0, 0, -load], at=[0, 0, 1])
+        return rod + hinge.between(1, 2, by_index=True) + rod.force([0, 0, -load], at=[0, 0, 1])
 
     return problem, rod, [0, 1, gfe.Tie([1], [2], factor=0)]
 

@@ -41,7 +41,7 @@ def save(u: State, path: str | os.PathLike[str]) -> None:
         "parts": records,
     }
     placement = space.grid.placement
-    if placement.drawn:
+    if placement.is_recorded:
         header["placement"] = {
             "axes": placement.axes,
             "origin": placement.origin,
@@ -53,7 +53,7 @@ def save(u: State, path: str | os.PathLike[str]) -> None:
 def _oldest_version(space: Discretisation) -> int:
     """Return the oldest version that holds `space`, so that earlier releases read what they can."""
     has_new_elements = any(isinstance(basis.dofs, OrientedDofs) for basis in space.bases)
-    return 3 if has_new_elements or space.grid.placement.drawn else 2
+    return 3 if has_new_elements or space.grid.placement.is_recorded else 2
 
 
 def _describe_factors(space: Discretisation) -> list[JSONObject]:

@@ -140,7 +140,7 @@ class Form:
             for term in self._terms
         )
 
-    def between(self, region: Any, other: Any, *, nodes: bool = False) -> Self:
+    def between(self, region: Any, other: Any, *, by_index: bool = False) -> Self:
         """Return this form on `region`, where ``w.other`` is `u` at the nearest point of `other`.
 
         ``w.other`` is a `Field`, and so are ``u.other``, which is the same, and ``v.other``. A
@@ -152,7 +152,7 @@ class Form:
         region, other : str or points
             As for ``on=``: a boundary, a subdomain, a node set, a point or points ``(d, k)``.
             Distances are measured in the mesh, so the pairs do not change with `u`.
-        nodes : bool
+        by_index : bool
             If True, both are node indices, which are paired in order. That tells apart nodes that
             lie in one place, as at a hinge.
 
@@ -162,11 +162,11 @@ class Form:
         >>> from geomstats.geometry.euclidean import Euclidean
         >>> u = gfe.GFESpace.lagrange(skfem.MeshLine(), Euclidean(1)).function([[0], [4]])
         >>> spring = gfe.Energy(lambda u, w: w.squared_distance(w.other))
-        >>> spring.between([0.25], [1.0])(u), spring.between([0], [1], nodes=True)(u)
+        >>> spring.between([0.25], [1.0])(u), spring.between([0], [1], by_index=True)(u)
         (9.0, 16.0)
         """
         self._require_no_region("between")
-        on = read_between(region, other, nodes=nodes)
+        on = read_between(region, other, by_index=by_index)
         if on.count is not None:
             for term in self._terms:
                 check_point_counts(term.coefficients, on.count)

@@ -32,7 +32,7 @@ from gfe_geom.spaces.mesh.placement import Placement
 def _is_drawn_off_z_axis(mesh: Mesh) -> bool:
     """Return whether a line was drawn elsewhere than on the default `centerline`."""
     placement = Placement.of(mesh)
-    return placement.drawn and placement != Placement((2,))
+    return placement.is_recorded and placement != Placement((2,))
 
 
 def _z_axis(x: Array) -> list[Any]:

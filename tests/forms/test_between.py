@@ -58,7 +58,7 @@ def test_the_squared_distance_is_smooth_from_zero_on(name, radius):
     u = rough(name, two_lines(), radius=min(radius, 0.25))
     values = u.values.copy()
     values[3:] = scatter(u.space.manifold, values[0], 1, radius)
-    spring = SPRING.between(0, 3, nodes=True)
+    spring = SPRING.between(0, 3, by_index=True)
     assert spring(u.space.function(values)) == pytest.approx(radius**2 / 2, rel=1e-12, abs=1e-28)
     check_derivatives(spring, u.space.function(values), 0, 1e-8)
     assert spring.paths(u) == ["compiled"]

@@ -120,7 +120,7 @@ def test_points_take_their_nearest_partner_and_nodes_go_in_order():
     u = identity(interval(4))
     weighted = gfe.Energy(lambda u, w: w.k * w.other[0], k=gfe.ByPoint([1, 10]))
     assert weighted.between([[0.1, 0.9]], [[0.7, 0.3]])(u) == pytest.approx(0.3 + 7)
-    assert weighted.between([0, -1], [3, 1], nodes=True)(u) == pytest.approx(0.75 + 2.5)
+    assert weighted.between([0, -1], [3, 1], by_index=True)(u) == pytest.approx(0.75 + 2.5)
     assert GAP.between("left", "right")(u) == pytest.approx(1)
 
 
@@ -134,10 +134,10 @@ HINGE = side_by_side(interval(1), skfem.MeshLine([1.0, 2.0]))
         (lambda u: GAP.between([1.0], [0.0])(u), r"nodes 1 and 2 both lie at \[1.0\]"),
         (lambda u: GAP.between("first", "first")(u), "would be u itself"),
         (lambda u: GAP.between("first", "third")(u), "no boundary or subdomain named 'third'"),
-        (lambda u: GAP.between([0], [3])(u), "outside the mesh.*nodes=True"),
-        (lambda u: GAP.between(0, 4, nodes=True)(u), "node 4, but there are 4"),
-        (lambda u: GAP.between([0, 1], [2], nodes=True), "pairs the nodes in order"),
-        (lambda u: GAP.between([0.5], [2], nodes=True), "takes node indices"),
+        (lambda u: GAP.between([0], [3])(u), "outside the mesh.*by_index=True"),
+        (lambda u: GAP.between(0, 4, by_index=True)(u), "node 4, but there are 4"),
+        (lambda u: GAP.between([0, 1], [2], by_index=True), "pairs the nodes in order"),
+        (lambda u: GAP.between([0.5], [2], by_index=True), "takes node indices"),
         (lambda u: GAP.between(None, "second"), "between takes the name"),
         (lambda u: GAP.between("first", "second").between("second", "first"), "have no on="),
         (lambda u: gfe.NonlocalEnergy(lambda a, w: a).between("first", "second"), "must be local"),

@@ -174,7 +174,7 @@ def test_adapt_refines_towards_a_spring_between_two_nodes():
     mesh = side_by_side(interval(2), interval(2).translated([1]))
     start = gfe.GFESpace.lagrange(mesh, Euclidean(1)).interpolate([0.0])
     bedding = gfe.Energy(lambda u, w: 200 * u[0] ** 2)
-    jump = gfe.Energy(lambda u, w: 5 * (u[0] - w.other[0] - 1) ** 2).between(2, 3, nodes=True)
+    jump = gfe.Energy(lambda u, w: 5 * (u[0] - w.other[0] - 1) ** 2).between(2, 3, by_index=True)
     found = gfe.adapt(HARMONIC + bedding + jump, start, accuracy=0.02)
     # Each bedded half has the stiffness 20, in series with the spring of 10.
     assert found.energy == pytest.approx(2.5, rel=1e-3)
@@ -184,7 +184,7 @@ def test_adapt_follows_nodes_whose_indices_change():
     mesh = side_by_side(interval(1), interval(1).translated([2]))
     start = gfe.GFESpace.lagrange(mesh, Euclidean(1), 2).interpolate([0.0])
     loaded = HARMONIC + gfe.Energy(lambda u, w: anp.sin(9 * w.x[0]) * u[0])
-    middles = SPRING.between(-2, -1, nodes=True)
+    middles = SPRING.between(-2, -1, by_index=True)
     found = gfe.adapt(loaded + middles, start, [0], max_nodes=30)
     assert found.energy == pytest.approx((loaded + SPRING.between([0.5], [2.5]))(found.u))
 

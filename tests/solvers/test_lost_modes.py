@@ -67,7 +67,7 @@ def by_controlled_steps(energy, ends=ENDS):
 def test_the_first_mode_is_right_or_warned_of(method, stiffness):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        found = method(HARMONIC + stiffness * SPRING.between(4, 5, nodes=True))
+        found = method(HARMONIC + stiffness * SPRING.between(4, 5, by_index=True))
     if caught:
         assert stiffness > 1e10 and "ill-conditioned" in str(caught[0].message)
     else:
@@ -75,7 +75,7 @@ def test_the_first_mode_is_right_or_warned_of(method, stiffness):
 
 
 def test_a_stiff_eigenvalue_costs_the_others_no_digits():
-    found = complex_eigenvalue(HARMONIC + 1e7 * SPRING.between(4, 5, nodes=True))
+    found = complex_eigenvalue(HARMONIC + 1e7 * SPRING.between(4, 5, by_index=True))
     assert found == pytest.approx(FIRST, rel=1e-7)
 
 
@@ -83,7 +83,7 @@ def test_a_stiff_eigenvalue_costs_the_others_no_digits():
 @pytest.mark.parametrize("method", [eigenvalue, buckling_load, decay_rate, by_fixed_steps])
 def test_a_penalty_towards_the_ground_hides_nothing(method):
     ground = gfe.Energy(lambda u, w: 1e22 * u[0] ** 2, on=[[0.0, 3.0]])
-    joined = HARMONIC + 1e6 * SPRING.between(4, 5, nodes=True) + ground
+    joined = HARMONIC + 1e6 * SPRING.between(4, 5, by_index=True) + ground
     assert method(joined, ends=None) == pytest.approx(FIRST, rel=1e-3)
 
 

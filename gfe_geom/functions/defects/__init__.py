@@ -93,5 +93,5 @@ def defects(u: GFEFunction, *, factor: int | None = None, axis: Array | None = N
         found.normals[order].T,
         found.cells[order],
         found.by_cell,
-        placement=grid.placement if grid.placement.drawn else None,
+        placement=grid.placement if grid.placement.is_recorded else None,
     )

@@ -131,7 +131,7 @@ class Grid:
 
         Any other `x` is returned as it is.
         """
-        if self.placement.drawn and x.ndim == 2 and len(x) == 3 > self.coordinates:
+        if self.placement.is_recorded and x.ndim == 2 and len(x) == 3 > self.coordinates:
             return mesh_coordinates(self.placement, x, self.diameter)
         return x
 

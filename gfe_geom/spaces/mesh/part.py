@@ -152,7 +152,7 @@ class Part:
         names = []
         if self.coordinates == self.dim + 1:
             names.append("normal")
-        if self.dim == 1 and (self.embedded or self.placement.drawn):
+        if self.dim == 1 and (self.embedded or self.placement.is_recorded):
             names.append("tangent")
         return tuple(names)
 

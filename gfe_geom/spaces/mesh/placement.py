@@ -39,8 +39,8 @@ class Placement:
         The constant coordinates, and zero for the `axes`.
     flipped : bool
         Whether the `normal` of a plane mesh points against its axis.
-    drawn : bool
-        False for a mesh that has no record of its own. It lies along the first axes.
+    is_recorded : bool
+        False for a mesh that was given no placement. Such a mesh lies along the first axes.
 
     Examples
     --------
@@ -54,7 +54,7 @@ class Placement:
     _: KW_ONLY
     origin: tuple[float, ...] = (0.0, 0.0, 0.0)
     flipped: bool = False
-    drawn: bool = True
+    is_recorded: bool = True
 
     def __post_init__(self) -> None:
         axes = np.asarray(self.axes)
@@ -72,7 +72,7 @@ class Placement:
     @classmethod
     def of(cls, mesh: Mesh) -> "Placement":
         """Return the placement of a scikit-fem mesh."""
-        return _recorded(mesh) or cls(tuple(range(len(mesh.doflocs))), drawn=False)
+        return _recorded(mesh) or cls(tuple(range(len(mesh.doflocs))), is_recorded=False)
 
     def place(self, mesh: Mesh) -> Mesh:
         """Return a copy of a scikit-fem mesh that has this placement."""
@@ -82,7 +82,7 @@ class Placement:
                 f"{self.axes}."
             )
         extras = mesh.validate if isinstance(mesh.validate, Extras) else Extras()
-        return replace(mesh, validate=replace(extras, placement=self if self.drawn else None))
+        return replace(mesh, validate=replace(extras, placement=self if self.is_recorded else None))
 
     @property
     def other_axes(self) -> tuple[int, ...]:
@@ -153,7 +153,7 @@ def mesh_coordinates(placement: Placement, points: Array, size: float) -> Array:
 def common_placement(meshes: Sequence[Mesh]) -> Placement:
     """Return the placement of the parts of a mesh, or raise if they lie in different planes."""
     placements = [Placement.of(mesh) for mesh in meshes]
-    first = max(placements, key=lambda placement: placement.drawn)
+    first = max(placements, key=lambda placement: placement.is_recorded)
     for mesh, other in zip(meshes, placements, strict=True):
         if other == first:
             continue

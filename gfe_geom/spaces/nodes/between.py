@@ -50,18 +50,18 @@ def _read_node_list(nodes: Any) -> NodeList:
     """Return the user's node indices, or raise."""
     indices = np.atleast_1d(nodes)
     if indices.dtype.kind not in "iu" or indices.ndim != 1 or not indices.size:
-        raise TypeError(f"With nodes=True, between takes node indices, not {nodes!r}.")
+        raise TypeError(f"With by_index=True, between takes node indices, not {nodes!r}.")
     return NodeList(tuple(indices.tolist()))
 
 
-def read_between(region: Any, other: Any, *, nodes: bool) -> Between:
+def read_between(region: Any, other: Any, *, by_index: bool) -> Between:
     """Return the arguments of `Form.between` as a region."""
-    if nodes:
+    if by_index:
         near, far = _read_node_list(region), _read_node_list(other)
         if len(near.indices) != len(far.indices):
             raise ValueError(
-                f"With nodes=True, between pairs the nodes in order, but it has {near} on one side "
-                f"and {far} on the other."
+                f"With by_index=True, between pairs the nodes in order, but it has {near} on one "
+                f"side and {far} on the other."
             )
         return _recent(Between(near, far))
     ends = []

@@ -92,7 +92,7 @@ def _refuse_hinges(numbering: Numbering, points: Points) -> None:
             raise ValueError(
                 f"The nodes {first} and {second} both lie at {place.tolist()}, so between cannot "
                 f"tell which is meant. Give their indices, as in between([{first}], [{second}], "
-                "nodes=True), or their names."
+                "by_index=True), or their names."
             )
 
 
@@ -103,7 +103,7 @@ def _single_points(numbering: Numbering, end: End) -> _Located | None:
         try:
             located = _Located(*end.find(grid))
         except ValueError as error:
-            raise ValueError(f"{error} For node indices, pass nodes=True to between.") from None
+            raise ValueError(f"{error} For node indices, pass by_index=True to between.") from None
         _refuse_hinges(numbering, end)
         return located
     if isinstance(end, NodeList):
