@@ -4,9 +4,16 @@ Start at `protocol.py`, which says what one constraint must give.
 
 - `stack.py`: all constraints of a problem, as one list of rows.
 - `augmented.py`: the augmented Lagrangian, which makes a `Problem` without constraints.
-- `dual_step.py`: Newton's method for the multipliers of rows that are nearly dependent.
-- `enforce.py`: the method of multipliers, which solves a sequence of those. `start.py` begins it.
-- `flat_row.py`: the step away from a point at which a global row has no slope.
+- `enforce.py`: the method of multipliers, which solves a sequence of those. Its parts:
+
+  - `start.py`: the first multipliers and penalties.
+  - `round.py`: one problem of the sequence, and when to cut it short.
+  - `penalties.py`: how the penalties grow from round to round.
+  - `termination.py`: whether the constraints hold, or cannot be met.
+  - `dual_step.py`: Newton's method for the multipliers of rows that are nearly dependent.
+  - `flat_row.py`: the step away from a point at which a global row has no slope.
+  - `cached.py`: the linearisations that one round hands on to the next.
+
 - `active_set.py`: the multipliers of a given solution, and its linearisation.
 - `held.py`: a smooth problem in which those rows are equalities, for load paths and modes.
 
