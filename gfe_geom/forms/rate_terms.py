@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 from gfe_geom.compiler.expressions import building, symbols
 from gfe_geom.compiler.listing import Listing
@@ -11,27 +12,46 @@ from gfe_geom.forms.pointwise.term import Term
 from gfe_geom.forms.pointwise.traces import trace_at_zero, used_inputs
 from gfe_geom.spaces.discretisation import Discretisation
 
-
-def _listing(term: Term, space: Discretisation) -> Listing | None:
-    """Return the formula of a residual, or None if it has none that holds for every state."""
-    batches = space.quadrature(*term.region)
-    if not batches:
-        return None
-    traced = trace_at_zero(term, space, batches[0].first_block(), with_rates=True)
-    return None if traced is None or traced.looked else traced.formula.listing
+_CACHED_FORMULAS = 256  # far more than the terms of a form, which may be traced anew at each step
 
 
-@lru_cache(256)
-def _use_of_rate(listing: Listing, rates: range) -> tuple[bool, bool]:
-    """Return whether a formula reads the inputs `rates`, and whether it is zero if they are."""
+class _UseOfRate(NamedTuple):
+    """What a term is known to do with ``u.dot``."""
+
+    may_read: bool
+    vanishes_at_rest: bool
+
+
+_NO_RATE = _UseOfRate(may_read=False, vanishes_at_rest=False)
+_UNKNOWN = _UseOfRate(may_read=True, vanishes_at_rest=False)
+
+
+@lru_cache(_CACHED_FORMULAS)
+def _use_in_formula(listing: Listing, rates: range) -> _UseOfRate:
+    """Return the use that a formula makes of its inputs `rates`."""
     used = used_inputs(listing)
     if not any(index in rates for index in used.tolist()):
-        return False, False
+        return _NO_RATE
     with building(LIMIT):  # the listing was made within this limit, and zeros only shorten it
         inputs = symbols(max(int(used[-1]) + 1, rates.stop))
         inputs[rates] = 0.0
         (value,) = listing(list(inputs))
-    return True, isinstance(value, float) and value == 0
+    return _UseOfRate(may_read=True, vanishes_at_rest=isinstance(value, float) and value == 0)
+
+
+def _use_in_term(term: Term, space: Discretisation) -> _UseOfRate:
+    """Return a term's use of ``u.dot``. It is unknown unless one formula holds for every state."""
+    if term.is_energy or isinstance(term, NonlocalTerm):
+        return _NO_RATE
+    batches = space.quadrature(*term.region)
+    if not batches:
+        return _UNKNOWN
+    traced = trace_at_zero(term.current(), space, batches[0].first_block(), with_rates=True)
+    if traced is None or traced.looked:
+        return _UNKNOWN
+    size = sum(site.factor.geometry.size for site in space.sites(batches[0]))
+    first = (1 + space.grid.coordinates) * size  # u and its gradient come before u.dot
+    return _use_in_formula(traced.formula.listing, range(first, first + size))
 
 
 class RateTerms:
@@ -46,16 +66,6 @@ class RateTerms:
     """
 
     def __init__(self, terms: Sequence[Term], space: Discretisation) -> None:
-        size = sum(geometry.size for geometry in space.target.factors)
-        first = (1 + space.grid.coordinates) * size  # u and its gradient come before u.dot
-        uses = []
-        for term in terms:
-            if term.is_energy or isinstance(term, NonlocalTerm):
-                uses.append((False, False))
-                continue
-            listing = _listing(term.current(), space)
-            rates = range(first, first + size)
-            uses.append((True, False) if listing is None else _use_of_rate(listing, rates))
-        pairs = list(zip(terms, uses, strict=True))
-        self.with_rate = tuple(term for term, (reads, _) in pairs if reads)
-        self.at_rest = tuple(term for term, (_, vanishes) in pairs if not vanishes)
+        uses = [(term, _use_in_term(term, space)) for term in terms]
+        self.with_rate = tuple(term for term, use in uses if use.may_read)
+        self.at_rest = tuple(term for term, use in uses if not use.vanishes_at_rest)

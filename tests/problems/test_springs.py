@@ -219,3 +219,19 @@ def test_gradients_of_an_eigenvalue_and_of_a_flow():
         autograd.grad(eigenvalue)(np.array([1, 0.01])), [2 / 1.02, -4 / 1.02**2]
     )
     check_gradient(flow, [1.0, 0.5])
+
+
+@pytest.mark.parametrize("is_lumped", [False, True])
+def test_a_dashpot_has_its_own_thermal_noise(is_lumped):
+    """A step of free diffusion has the covariance 2 kT Δt A⁻¹, with the whole friction A."""
+    mesh = side_by_side(interval(600), interval(600).translated([2]))
+    start = gfe.GFESpace.lagrange(mesh, Euclidean(1)).interpolate([0.0])
+    pairs = np.arange(1202).reshape(2, -1)
+    drag = gfe.Residual(lambda u, v, w: 600 * u.dot[0] * v[0]).lumped()
+    dashpots = 20 * DASHPOT.between(*pairs, by_index=True)
+    friction = drag + (dashpots.lumped() if is_lumped else dashpots)
+    _, end = gfe.evolve(friction, start, [0, 1], thermal_energy=0.5, seed=0, max_step=1)
+    first, second = end.values[pairs, 0]
+    # The drag is 1 at each node, so the difference of a pair has the friction 1 / 2 + 20.
+    assert np.var(first - second) == pytest.approx(1 / 20.5, rel=0.2)
+    assert np.var(first + second) == pytest.approx(2, rel=0.2)
