@@ -17,7 +17,7 @@ own because meshio's readers drop data from, or fail on, valid files of these fo
 - `msh.py`, `msh_sections.py`, `msh_periodic.py`: Gmsh.
 - `inp.py`, `inp_cards.py`, `inp_sets.py`, `inp_surfaces.py`: Abaqus.
 - `vtk.py`, `vtu.py`, `vtk_cells.py`: VTK's legacy and XML formats.
-- `xdmf.py`, `xdmf_links.py`: XDMF.
+- `xdmf.py`, `xdmf_links.py`, `xdmf_sets.py`: XDMF.
 - `medit.py`: Medit.
 - `obj.py`, `off.py`, `ply.py`: the formats of graphics. trimesh is no substitute, since it splits
   quadrilaterals, and counts OBJ's negative indices from the end of the file.

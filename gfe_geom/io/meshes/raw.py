@@ -251,8 +251,8 @@ class RawMesh:
     def set_pieces(self, points: list[np.ndarray]) -> None:
         """Set `points` from those of a file's pieces, and join the pieces at equal points.
 
-        Each piece has its own copy of the points that it shares. The cells, which must already
-        index the concatenated points, are made to use the first copy.
+        Each piece has its own copy of the points that it shares. The cells and node sets, which
+        must already index the concatenated points, are made to use the first copy.
         """
         self.points = np.concatenate(points) if points else self.points
         if len(points) > 1:
@@ -261,6 +261,7 @@ class RawMesh:
             first, inverse = distinct_rows(ranks.reshape(self.points.shape))
             for kind in self.counts:
                 self._blocks[kind] = [first[inverse[self.cells(kind)]]]
+            self.node_sets = {name: first[inverse[old]] for name, old in self.node_sets.items()}
 
     @property
     def dim(self) -> int:

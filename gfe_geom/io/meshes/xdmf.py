@@ -4,7 +4,7 @@ The format is specified in "XDMF Model and Format", https://www.xdmf.org. An XML
 grids, and each DataItem holds an array or says where it is. We read the Geometry and the Topology
 of unstructured grids, and the Attributes that have one number for each cell. Structured topologies
 and computed DataItems, such as hyperslabs, are refused. `xdmf_links.py` follows references and
-includes.
+includes, and `xdmf_sets.py` reads the named Sets.
 """
 
 import math
@@ -21,6 +21,7 @@ from .raw import CellArray, RawMesh, check_nodes
 from .shapes import KINDS, node_count
 from .source import TRUNCATED, MeshFileError, SizeLimit, parse_xml
 from .xdmf_links import LinkedXML
+from .xdmf_sets import GridRows, add_set
 
 # For each kind, its code in a mixed topology and its names.
 _TOPOLOGIES = {
@@ -57,7 +58,10 @@ def read(data: bytes, path: Path, limit: SizeLimit, tags: str | None) -> RawMesh
     points: dict[Element, np.ndarray] = {}  # by Geometry
     first_point: dict[Element, int] = {}  # the index in the mesh of the first of them
     is_tagged: dict[tuple[Element, Element], bool] = {}  # by Topology and Geometry, once added
+    added: dict[tuple[Element, Element], GridRows] = {}  # likewise
+    keys: dict[Element, tuple[Element, Element]] = {}  # the Topology and Geometry of each grid
     for grid, topology, geometry in file.meshed_grids():
+        keys[grid] = topology, geometry
         if geometry not in points:
             first_point[geometry] = sum(map(len, points.values()))
             points[geometry] = file.points(geometry)
@@ -70,19 +74,69 @@ def read(data: bytes, path: Path, limit: SizeLimit, tags: str | None) -> RawMesh
         if repeats_cells and cell_tags is None:
             continue
 
-        base = int(topology.get("BaseOffset", 0))
-        start = 0
-        for kind, nodes in blocks:
-            block_tags = None if cell_tags is None else cell_tags[start : start + len(nodes)]
-            start += len(nodes)
-            nodes = check_nodes(nodes - base, len(points[geometry]))
-            mesh.add(kind, first_point[geometry] + nodes, block_tags)
+        first = first_point[geometry]
+        own_points = range(first, first + len(points[geometry]))
+        added[topology, geometry] = _add_cells(mesh, topology, blocks, cell_tags, own_points)
+    for grid in file.grids:
+        _add_named_parts(file, mesh, grid, added[keys[grid]] if grid in keys else None)
     mesh.set_pieces(list(points.values()))
     reasons = list(dict.fromkeys(file.broken.values()))
     if reasons and not mesh.counts:
         raise MeshFileError(reasons[0])
     mesh.notes += [f"It is read without a part, since {reason}." for reason in reasons]
+    mesh.notes = list(dict.fromkeys(mesh.notes))
     return mesh
+
+
+def _add_cells(
+    mesh: RawMesh,
+    topology: Element,
+    blocks: list[tuple[str, np.ndarray]],
+    tags: np.ndarray | None,
+    points: range,
+) -> GridRows:
+    """Add the `blocks` of a Topology to `mesh`, in which its Geometry has these `points`."""
+    base = int(topology.get("BaseOffset", 0))
+    added = GridRows(points, [])
+    start = 0
+    for kind, nodes in blocks:
+        block_tags = None if tags is None else tags[start : start + len(nodes)]
+        start += len(nodes)
+        nodes = check_nodes(_reordered(mesh, topology, nodes) - base, len(points))
+        added.blocks.append((kind, mesh.add(kind, points.start + nodes, block_tags)))
+    return added
+
+
+def _reordered(mesh: RawMesh, topology: Element, nodes: np.ndarray) -> np.ndarray:
+    """Return `nodes` (cells, nodes) in the standard order, if the Topology states another Order.
+
+    An Order could also be meant as its inverse, so `mesh` gets a note where the two differ.
+    """
+    text = topology.get("Order", "").strip()
+    if not text:
+        return nodes
+    standard = list(range(nodes.shape[1]))
+    order = [int(word) if word.isdecimal() else -1 for word in text.split()]
+    note = None
+    if sorted(order) != standard:
+        note = f"is not applied, since it is no permutation of 0 to {standard[-1]}"
+        order = standard
+    elif [order[place] for place in order] != standard:
+        note = "is taken to give the place in the file of each node of the standard order"
+    if note:
+        mesh.notes.append(f"Its Order {text[:80]!r} {note}.")
+    return nodes[:, order]
+
+
+def _add_named_parts(
+    file: "_XDMFReader", mesh: RawMesh, grid: Element, rows: GridRows | None
+) -> None:
+    """Add the Sets of a grid, which has these `rows` in `mesh`. Note a grid that is a Subset."""
+    for element in file.children(grid, "Set"):
+        add_set(mesh, element, rows, partial(file.first_array, element))
+    if grid.get("GridType", "").lower() == "subset" and grid.get("Section", "").lower() != "all":
+        name = grid.get("Name", "")[:60]
+        mesh.notes.append(f"Its Subset {name!r} is not read. Name its cells by a Set instead.")
 
 
 def _choose_tags(
@@ -163,7 +217,9 @@ class _XDMFReader(LinkedXML):
 
     def __init__(self, root: Element, path: Path, limit: SizeLimit) -> None:
         super().__init__(root, path, limit)
-        self.root = root
+        seen: set[Element] = set()
+        domains = self.children(root, "Domain")
+        self.grids = [grid for domain in domains for grid in self._grids(domain, seen)]
 
     def meshed_grids(self) -> Iterator[tuple[Element, Element, Element]]:
         """Yield each grid that has cells, with its Topology and its Geometry.
@@ -171,9 +227,7 @@ class _XDMFReader(LinkedXML):
         A grid without a Geometry has the latest one. So has a grid whose link fits that one among
         several, or is broken while the file has no other.
         """
-        seen: set[Element] = set()
-        domains = self.children(self.root, "Domain")
-        grids = [grid for domain in domains for grid in self._grids(domain, seen)]
+        grids = self.grids
         geometries = {geometry for grid in grids for geometry in self.children(grid, "Geometry")}
         latest = None
         for grid in grids:
@@ -215,9 +269,9 @@ class _XDMFReader(LinkedXML):
         """Return the cells of a Topology in blocks, each a kind and its nodes (cells, nodes)."""
         name = topology.get("TopologyType", topology.get("Type", "")).lower()
         if name == "mixed":
-            return _mixed_blocks(as_integers(self.array(self.child(topology, "DataItem"))))
+            return _mixed_blocks(as_integers(self.first_array(topology)))
         kind = _kind(name, int(topology.get("NodesPerElement", 0)))
-        values = as_integers(self.array(self.child(topology, "DataItem")))
+        values = as_integers(self.first_array(topology))
         return [(kind, values.reshape(-1, node_count(kind)))]
 
     def cell_arrays(self, attributes: list[Element], cell_count: int) -> dict[str, CellArray]:
@@ -231,6 +285,10 @@ class _XDMFReader(LinkedXML):
                     load, integer=_number_type(item) in "iu"
                 )
         return arrays
+
+    def first_array(self, parent: Element) -> np.ndarray:
+        """Return the numbers of the first DataItem of `parent`, flat."""
+        return self.array(self.child(parent, "DataItem"))
 
     def array(self, item: Element) -> np.ndarray:
         """Return the numbers of a DataItem, flat, within the limit."""
