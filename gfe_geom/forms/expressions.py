@@ -79,7 +79,7 @@ def expression(f: Callable[..., Any], on: Any, coefficients: Mapping[str, Any]) 
 
 def _on_points_of(batch: Batch, term: Term, u: State) -> _Expression:
     """Return the term's function with the arguments that `u` gives it on `batch`."""
-    return _Expression(term, Local(u.space, batch, u.jets(batch, Need.GRADIENT), 0, None))
+    return _Expression(term, Local(u.space, batch, u.site_jets(batch, Need.GRADIENT), 0, None))
 
 
 def _verify(term: Term, u: State, batches: Sequence[Batch]) -> None:
@@ -132,16 +132,21 @@ def _traced_columns(term: Term, u: Tracked, batches: Sequence[Batch], reduce: Re
     columns = anp.concatenate([tape.outputs[0] for tape, _ in records], axis=-1)
     ends = np.cumsum([tape.outputs[0].shape[-1] for tape, _ in records])
 
-    def covectors(index: int, adjoint: Array) -> Covectors:
+    def covectors(index: int, adjoint: Array) -> list[Covectors]:
         tape, shapes = records[index]
         parts = tape.pull([adjoint])
-        return batches[index], {a: as_field(shape, a, parts) for a, shape in enumerate(shapes)}
+        sites = state.space.sites(batches[index])
+        return [
+            (site.batch, {site.number: as_field(shapes[a], a, parts)})
+            for a, site in enumerate(sites)
+        ]
 
     def backward(adjoint: Array) -> list[Array | None]:
         if u is state:
             return [adjoint, None]
         parts = enumerate(np.split(adjoint, ends[:-1], axis=-1))
-        return [adjoint, pull_back(state, [covectors(*part) for part in parts], raw=True)]
+        of_sites = [each for part in parts for each in covectors(*part)]
+        return [adjoint, pull_back(state, of_sites, raw=True)]
 
     return attach(getval(columns), [columns, moves_of(u)], backward)
 

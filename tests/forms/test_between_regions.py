@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import autograd
 import autograd.numpy as anp
 import numpy as np
 import pytest
@@ -21,13 +22,13 @@ def identity(mesh, order=1):
     return gfe.GFESpace.lagrange(mesh, Euclidean(d), order).interpolate(lambda x: x.T)
 
 
-def check_patch_test(mesh, region, other, order=1):
+def check_patch_test(mesh, region, other, order=1, rtol=1e-10):
     """Each basis function of `other` has the same integral from either side."""
     space = gfe.GFESpace.lagrange(mesh, Euclidean(1), order)
     zero = space.interpolate([0.0])
     across = gfe.Energy(lambda u, w: w.other[0]).between(region, other).gradient(zero)
     direct = gfe.Energy(lambda u, w: u[0], on=other).gradient(zero)
-    np.testing.assert_allclose(across, direct, atol=1e-10 * abs(direct).max())
+    np.testing.assert_allclose(across, direct, atol=rtol * abs(direct).max())
 
 
 @pytest.mark.parametrize("kind", [skfem.MeshTri, skfem.MeshQuad])
@@ -106,6 +107,33 @@ def test_concentric_circles_further_apart_than_their_radius(near, far):
     u = identity(mesh.with_subdomains({"near": np.arange(40), "far": np.arange(40, 71)}), 2)
     expected = 2 * np.pi * near * (near - far) ** 2
     assert GAP.between("near", "far")(u) == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_ends_of_an_arc_are_closest_to_a_point_beyond_its_centre_of_curvature():
+    points = np.array([[-1, 1, 0, 0, 0, 0], [0, 0, -5, -6, 0.5, -5.5]])
+    cells = np.array([[0, 2], [1, 3], [4, 5]])
+    mesh = skfem.MeshLine1(points, cells, elem=skfem.ElementLineP2, affine=False)
+    u = identity(mesh.with_subdomains({"arc": np.array([0])}), 2)
+    assert GAP.between([0.0, -5.0], "arc")(u) == pytest.approx(1 + 5**2)
+
+
+@pytest.mark.parametrize("kind", [skfem.MeshTri, skfem.MeshQuad])
+def test_quadrature_is_exact_on_slender_cells(kind):
+    mesh = layers(4, 3, kind=kind)
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3))).Q
+    mesh = replace(mesh, doflocs=rotation @ (mesh.p * np.c_[[1, 1e-5, 1e-5]]))
+    check_patch_test(mesh, "first", "second", rtol=1e-8)
+
+
+def test_an_expression_on_the_region_of_a_form_and_its_gradient():
+    [spring] = SPRING.between("first", "second").integrals()
+    u = identity(layers(2, 3))
+
+    def volume(scale):
+        scaled = u.space.function(scale * u.values)
+        return gfe.integrate(lambda u, w: w.other[2] - u[2], scaled, on=spring.on)
+
+    assert autograd.value_and_grad(volume)(3.0) == pytest.approx((0.3, 0.1))
 
 
 def test_lumping_takes_the_nodes_of_the_first_region():

@@ -2,11 +2,12 @@
 
 A region is a list of `Faces`. A bounding volume hierarchy offers the faces that may be closer than
 a first guess. Newton's method finds the closest point of each: first in its interior, and failing
-that on its sides. `nearest.py` solves the simpler problem of points that all but lie in the mesh.
+that on its sides. `nearest.py` uses the same projection to locate points on a surface or curve.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,16 +15,31 @@ from scipy.spatial import KDTree
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.cells.elements import facet_vertices
+from gfe_geom.spaces.cells.embedding import left_inverse, measure
 from gfe_geom.spaces.mesh.locate import DEFAULT_SLACK, POINTS_AT_ONCE, BoxTree, keep_best
 from gfe_geom.spaces.mesh.part import Part
 
 # In reference coordinates:
 _STEP_TOLERANCE = 1e-11
 _DIFFERENCE_STEP = 1e-4  # for the second derivative of a cell's map, which only speeds Newton up
-_FURTHEST = 1.0  # from the centre of a face; beyond that, the map of its cell may be singular
+_FURTHEST = 1.5  # from the centre of a face; beyond that, the map of its cell may be singular
 _NEWTON_STEPS = 30  # ample, so a point that needs more is taken to be closest to a side
+_NEAR = 0.05  # below this distance from a face, the Gauss–Newton method converges fast enough
+
 # A gain in distance below this share of the largest coordinate is rounding.
 _SAME_DISTANCE = 1e-13
+
+
+class FootPoints(NamedTuple):
+    """The feet of the perpendiculars from k points to faces, continued beyond their sides.
+
+    Edges are not continued: a foot that would lie beyond an end is that end.
+    """
+
+    reference: Array  # ξ, (r, k)
+    distance: Array  # (k,)
+    is_inside: Array  # (k,): whether the foot lies in the face itself
+    is_minimum: Array  # (k,): whether it is known to be a local minimum of the distance
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,18 +48,21 @@ class Faces:
 
     Attributes
     ----------
-    index : int
-        The index of `part` in the grid.
+    part : Part
     cells : array ``(k,)``
         Indices in the part.
     vertices : tuple of int
         The vertices of the reference cell that the face has. Those of a polygon go round it.
     """
 
-    index: int
     part: Part
     cells: Array
     vertices: tuple[int, ...]
+
+    @classmethod
+    def of_cells(cls, part: Part, cells: Array) -> "Faces":
+        """Return the whole `cells` of a part as faces."""
+        return cls(part, cells, tuple(range(part.refdom.nnodes)))
 
     @property
     def corners(self) -> Array:
@@ -53,6 +72,8 @@ class Faces:
     @cached_property
     def span(self) -> Array:
         """An orthonormal basis ``(r, dim)`` of the face's directions in the reference cell."""
+        if len(self.vertices) == self.part.refdom.nnodes:
+            return np.eye(self.part.dim)
         edges = self.corners - self.corners[:, :1]
         return np.linalg.svd(edges)[0][:, : np.linalg.matrix_rank(edges)]
 
@@ -62,13 +83,20 @@ class Faces:
         return self.span.shape[1]
 
     @cached_property
+    def _reach(self) -> float:
+        """How far from its centre the face is searched, in ξ. An edge is not continued."""
+        if self.dim == 1:
+            return float(np.ptp(self.span.T @ self.corners)) / 2
+        return np.inf if self.part.affine else _FURTHEST
+
+    @cached_property
     def sides(self) -> list["Faces"]:
         """The faces of one dimension less that bound this one."""
         shared = [
             tuple(vertex for vertex in facet if vertex in self.vertices)
             for facet in facet_vertices(self.part.refdom)
         ]
-        faces = [Faces(self.index, self.part, self.cells, each) for each in shared if each]
+        faces = [Faces(self.part, self.cells, each) for each in shared if each]
         distinct = {frozenset(face.vertices): face for face in faces if face.dim == self.dim - 1}
         return list(distinct.values())
 
@@ -83,64 +111,97 @@ class Faces:
 
         Point i of `x` ``(d, k)`` is projected onto the face of the cell ``cells[rows[i]]``.
         """
-        shape_points = self.part.shape_points(self.cells[rows])
-        # Differences keep the digits of a small cell that is far from the origin.
-        offsets = x - shape_points[:, 0]
-        shape_points = shape_points - shape_points[:, :1]
-        reference, is_found = self._stationary_points(shape_points, offsets)
-        distance = np.linalg.norm(offsets - self.part.map_each(shape_points, reference)[0], axis=0)
-        normals, limits = self.part.half_spaces
-        is_inside = (normals @ reference - limits[:, None]).max(axis=0) <= DEFAULT_SLACK
+        reference, distance, is_inside, is_minimum = self.foot_points(rows, x)
         distance[~is_inside] = np.inf
-        rest = np.flatnonzero(~(is_inside & is_found))
-        for side in self.sides if len(rest) else ():
-            on_side, to_side = side.closest(rows[rest], x[:, rest])
-            is_closer = to_side < distance[rest]
-            reference[:, rest[is_closer]] = on_side[:, is_closer]
-            distance[rest[is_closer]] = to_side[is_closer]
+        self.try_sides(rows, x, ~(is_inside & is_minimum), reference, distance)
         return reference, distance
 
-    def _stationary_points(self, shape_points: Array, x: Array) -> tuple[Array, Array]:
-        """Minimise the distance over the face continued beyond its sides, by Newton's method.
+    def try_sides(
+        self, rows: Array, x: Array, mask: Array, reference: Array, distance: Array
+    ) -> None:
+        """Overwrite `reference` and `distance` for the points in `mask` to which a side is closer.
 
-        Return ξ ``(r, k)``, and a mask of the points at which the iteration has converged.
+        The other arguments are those of `closest`.
         """
+        tried = np.flatnonzero(mask)
+        for side in self.sides if len(tried) else ():
+            on_side, to_side = side.closest(rows[tried], x[:, tried])
+            is_closer = to_side < distance[tried]
+            reference[:, tried[is_closer]] = on_side[:, is_closer]
+            distance[tried[is_closer]] = to_side[is_closer]
+
+    def foot_points(self, rows: Array, x: Array) -> FootPoints:
+        """Return the foot points for the arguments of `closest`, by Newton's method."""
+        shape_points = self.part.shape_points(self.cells[rows])
+        # Differences keep the digits of a small cell that is far from the origin.
+        x = x - shape_points[:, 0]
+        shape_points = shape_points - shape_points[:, :1]
+
         centre = self.corners.mean(axis=1, keepdims=True)
-        s = np.zeros((self.dim, x.shape[1]))
-        active = np.arange(x.shape[1] if self.dim else 0)
+        s = np.zeros((self.dim, len(rows)))  # ξ = centre + span s
+        is_minimum = np.ones(len(rows), bool)
+        active = np.arange(len(rows) if self.dim else 0)
         for _ in range(_NEWTON_STEPS):
             if not len(active):
                 break
             old = s[:, active]
-            step = self._step(shape_points[:, :, active], x[:, active], centre + self.span @ old)
-            s[:, active] = np.clip(old + step, -_FURTHEST, _FURTHEST)
+            step, is_minimum[active] = self._step(
+                shape_points[:, :, active], x[:, active], centre + self.span @ old
+            )
+            s[:, active] = np.clip(old + step, -self._reach, self._reach)
             has_moved = np.abs(s[:, active] - old).max(axis=0) > _STEP_TOLERANCE
             active = active[has_moved & (not self.part.affine)]
-        is_found = np.ones(x.shape[1], bool)
-        is_found[active] = False
-        return centre + self.span @ s, is_found
+        is_minimum[active] = False
 
-    def _step(self, shape_points: Array, x: Array, reference: Array) -> Array:
-        """Return Newton's step ``(dim, k)``, or where that climbs, the Gauss–Newton step.
+        reference = centre + self.span @ s
+        distance = np.linalg.norm(x - self.part.map_each(shape_points, reference)[0], axis=0)
+        normals, limits = self.part.half_spaces
+        is_inside = (normals @ reference - limits[:, None]).max(axis=0) <= DEFAULT_SLACK
+        return FootPoints(reference, distance, is_inside, is_minimum)
 
-        The latter alone would diverge at distances above the radius of curvature.
+    def _step(self, shape_points: Array, x: Array, reference: Array) -> tuple[Array, Array]:
+        """Return a step ``(dim, k)`` from `reference`, and where the squared distance is convex.
+
+        It is the Gauss–Newton step. That would diverge at distances above the radius of curvature,
+        so far from a curved face it is Newton's, unless that climbs.
         """
         position, jacobian = self.part.map_each(shape_points, reference)
-        tangents = jacobian @ self.span
-        residual = (x - position).T[:, :, None]
-        hessian = tangents.mT @ tangents
-        if not self.part.affine:
-            exact = hessian.copy()
-            for column, direction in enumerate(self.span.T):
-                ahead = reference + _DIFFERENCE_STEP * direction[:, None]
-                change = self.part.map_each(shape_points, ahead)[1] @ self.span - tangents
-                exact[:, :, [column]] -= change.mT @ residual / _DIFFERENCE_STEP
-            is_definite = np.linalg.eigvalsh(exact)[:, 0] > 0
-            hessian[is_definite] = exact[is_definite]
-        size = np.trace(hessian, axis1=1, axis2=2)[:, None, None]
-        is_singular = ~(np.linalg.det(hessian / size) > 0)
-        hessian[is_singular] = np.eye(self.dim)
-        return np.linalg.solve(hessian, tangents.mT @ residual)[:, :, 0].T
+        tangents = jacobian if self.dim == self.part.dim else jacobian @ self.span
+        residual = (x - position).T
+        if self.part.affine:
+            step = np.einsum("kab,kb->ak", left_inverse(tangents), residual)
+            return step, np.ones(len(residual), bool)
+
+        is_convex = measure(tangents) > 0  # the map may be singular outside the cell
+        tangents[~is_convex] = np.eye(*tangents.shape[1:])
+        inverse = left_inverse(tangents)
+        step = np.einsum("kab,kb->ka", inverse, residual)
+        across = residual - np.einsum("kab,kb->ka", tangents, step)
+        squared = np.einsum("ka,ka->k", across, across) * np.einsum("kab,kab->k", inverse, inverse)
+        far = np.flatnonzero(squared > _NEAR**2)
+        if len(far):
+            # The Hessian is TᵀT − K = TᵀT (I − T⁺T⁺ᵀ K), for the tangents T and K = residual · ∂T.
+            bending = self._bending(shape_points[:, :, far], reference[:, far], tangents[far])
+            bending = np.einsum("kdab,kd->kab", bending, residual[far])
+            factor = np.eye(self.dim) - inverse[far] @ inverse[far].mT @ bending
+            is_definite = _has_positive_eigenvalues(factor)
+            is_convex[far] &= is_definite
+            far = far[is_definite]
+            step[far] = np.linalg.solve(factor[is_definite], step[far, :, None])[:, :, 0]
+        return step.T, is_convex
+
+    def _bending(self, shape_points: Array, reference: Array, tangents: Array) -> Array:
+        """Return the derivative ``(k, d, dim, dim)`` of the `tangents` along the face."""
+        changes = []
+        for direction in self.span.T:
+            ahead = reference + _DIFFERENCE_STEP * direction[:, None]
+            changes.append(self.part.map_each(shape_points, ahead)[1] @ self.span - tangents)
+        return np.stack(changes, axis=-1) / _DIFFERENCE_STEP
+
+
+def _has_positive_eigenvalues(matrices: Array) -> Array:
+    """Tell which `matrices` ``(k, n, n)`` have only positive eigenvalues, for n ≤ 2."""
+    return np.asarray((np.linalg.det(matrices) > 0) & (np.trace(matrices, axis1=1, axis2=2) > 0))
 
 
 class ClosestPoints:

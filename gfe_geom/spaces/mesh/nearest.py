@@ -1,8 +1,8 @@
 """Point location on a surface or curve, by the closest point projection onto the mesh.
 
 A mesh only approximates the shape on which the user's points lie. So a point may miss a cell by a
-share of its size that grows with how curved the mesh is there. The Gauss-Newton method finds the
-closest point of each candidate cell: first in its interior, and failing that on its edges.
+share of its size that grows with how curved the mesh is there. `faces.py` finds the closest point
+of each candidate cell.
 """
 
 from collections.abc import Sequence
@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.spaces.cells.elements import facet_vertices
-from gfe_geom.spaces.cells.embedding import left_inverse, projector
-from gfe_geom.spaces.mesh.locate import DEFAULT_SLACK, POINTS_AT_ONCE, BoxTree, Locator, keep_best
+from gfe_geom.spaces.cells.embedding import projector
+from gfe_geom.spaces.mesh.faces import Faces
+from gfe_geom.spaces.mesh.locate import POINTS_AT_ONCE, BoxTree, Locator, keep_best
 from gfe_geom.spaces.mesh.part import Part
 
 # The bounds on the distance at which a point still belongs to a cell, in sizes of the cell.
@@ -21,9 +21,8 @@ _LARGEST_TOLERANCE = 0.25  # at a sharp edge
 
 # Tangent planes are taken this far from the centre to a vertex, since a corner may be degenerate.
 _TOWARDS_VERTEX = 0.9
-_GAUSS_NEWTON_STEPS = 30  # it converges only linearly for a point off a curved cell
-_STEP_TOLERANCE = 1e-13  # in reference coordinates
 _SAME_DISTANCE = 1e-12  # in sizes of a cell: a smaller gain is rounding
+_COORDINATE_ROUNDING = 1e-15  # of the largest coordinate
 
 
 def distance_tolerances(parts: Sequence[Part], vertices: Sequence[Array]) -> list[Array]:
@@ -49,67 +48,23 @@ def distance_tolerances(parts: Sequence[Part], vertices: Sequence[Array]) -> lis
     return tolerances
 
 
-def _gauss_newton(
-    part: Part, shape_points: Array, x: Array, start: Array, span: Array, bound: float
-) -> tuple[Array, Array]:
-    """Minimise the distance from each point of `x` ``(d, k)`` to its own cell.
-
-    The search runs over ξ = start + span s, with each |sᵢ| ≤ `bound`. So the columns of `span`
-    choose the whole cell or an edge. Return ξ ``(r, k)`` and the distances ``(k,)``.
-    """
-    s = np.zeros((span.shape[1], x.shape[1]))
-    active = np.arange(x.shape[1])
-    for _ in range(1 if part.affine else _GAUSS_NEWTON_STEPS):
-        old = s[:, active]
-        position, jacobian = part.map_each(shape_points[:, :, active], start + span @ old)
-        with np.errstate(all="ignore"):  # the map may be singular outside the cell
-            step = np.einsum("kab,bk->ak", left_inverse(jacobian @ span), x[:, active] - position)
-        s[:, active] = np.clip(old + np.nan_to_num(step), -bound, bound)
-        active = active[np.abs(s[:, active] - old).max(axis=0) > _STEP_TOLERANCE]
-        if not len(active):
-            break
-    reference = start + span @ s
-    return reference, np.linalg.norm(x - part.map_each(shape_points, reference)[0], axis=0)
-
-
 def _nearest_in_cells(
-    part: Part, cells: Array, points: Array, indices: Array, sizes: Array
+    faces: Faces, cells: Array, points: Array, indices: Array, sizes: Array
 ) -> tuple[Array, Array]:
     """Return ξ ``(r, k)`` and the distance of the point of each cell nearest to a given point.
 
     Pair i is ``cells[i]``, of the size ``sizes[i]``, with ``points[:, indices[i]]``. Its distance
     is infinite if another cell is seen to be nearer to that point.
     """
-    shape_points = part.shape_points(cells)
-    x = points[:, indices] - shape_points[:, 0]
-    shape_points = shape_points - shape_points[:, :1]
-    vertices = part.refdom.p
-    centre = vertices.mean(axis=1, keepdims=True)
-    # A line is searched up to its ends. A face is continued beyond its edges.
-    bound = 0.5 if part.dim == 1 else 1.5
-    reference, lower_bound = _gauss_newton(part, shape_points, x, centre, np.eye(part.dim), bound)
-    normals, offsets = part.half_spaces
-    inside = (normals @ reference - offsets[:, None]).max(axis=0) <= DEFAULT_SLACK
-    distance = np.where(inside, lower_bound, np.inf)
+    x = points[:, indices]
+    reference, lower_bound, is_inside, _ = faces.foot_points(cells, x)
+    distance = np.where(is_inside, lower_bound, np.inf)
     least = np.full(points.shape[1], np.inf)
     np.minimum.at(least, indices, distance)
 
-    # The other pairs have their nearest point on an edge, which matters only if it may be the best.
-    rest = np.flatnonzero(~inside & (lower_bound + _SAME_DISTANCE * sizes < least[indices]))
-    if part.dim == 2 and len(rest):
-        for a, b in facet_vertices(part.refdom):
-            start, end = vertices[:, [a]], vertices[:, [b]]
-            on_edge, to_edge = _gauss_newton(
-                part,
-                shape_points[:, :, rest],
-                x[:, rest],
-                (start + end) / 2,
-                end - start,
-                bound=0.5,
-            )
-            nearer = to_edge < distance[rest]
-            reference[:, rest[nearer]] = on_edge[:, nearer]
-            distance[rest[nearer]] = to_edge[nearer]
+    # The other pairs have their nearest point on a side, which matters only if it may be the best.
+    may_be_best = lower_bound + _SAME_DISTANCE * sizes < least[indices]
+    faces.try_sides(cells, x, ~is_inside & may_be_best, reference, distance)
     return reference, distance
 
 
@@ -122,12 +77,13 @@ class NearestLocator(Locator):
 
     def __init__(self, parts: Sequence[Part], tolerances: Sequence[Array | float]) -> None:
         self.parts = parts
+        self.faces = [Faces.of_cells(part, np.arange(part.count)) for part in parts]
         self.sizes = []
         self.reaches = []
         self.trees = []
         for part, share in zip(parts, tolerances, strict=True):
             sizes = np.linalg.norm(np.ptp(part.shape_points(slice(None)), axis=1), axis=0)
-            rounding = 1e-15 * np.abs(part.mesh.p).max()
+            rounding = _COORDINATE_ROUNDING * np.abs(part.mesh.p).max()
             reaches = sizes * share + rounding
             self.sizes.append(sizes)
             self.reaches.append(reaches)
@@ -144,15 +100,15 @@ class NearestLocator(Locator):
         least = np.full(count, np.inf)
         for start in range(0, count, POINTS_AT_ONCE):
             chunk = x[:, start : start + POINTS_AT_ONCE]
-            for part, tree, sizes, reaches in zip(
-                self.parts, self.trees, self.sizes, self.reaches, strict=True
+            for faces, tree, sizes, reaches in zip(
+                self.faces, self.trees, self.sizes, self.reaches, strict=True
             ):
                 indices, candidates = tree.candidates(np.ascontiguousarray(chunk.T), slack)
                 xi, distance = _nearest_in_cells(
-                    part, candidates, chunk, indices, sizes[candidates]
+                    faces, candidates, chunk, indices, sizes[candidates]
                 )
                 near = np.flatnonzero(distance <= reaches[candidates] + slack * sizes[candidates])
                 found, best = keep_best(least, indices[near] + start, distance[near])
-                cells[found] = candidates[near[best]] + part.offset
+                cells[found] = candidates[near[best]] + faces.part.offset
                 reference[:, found] = xi[:, near[best]]
         return cells, reference

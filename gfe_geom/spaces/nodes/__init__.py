@@ -9,7 +9,9 @@ Start at `numbering.py` for nodes, and at `batches.py` for points.
 `lumping.py`        Nodal quadrature, whose points are the nodes
 `regions.py`        The region ``on=`` of a form, and the batches that integrate over it
 `between.py`        The two regions of `Form.between`
-`pairs.py`          The batches that pair the points of one of those with the closest of the other
+`pairs.py`          The points of one of those, each paired with the closest of the other
+`pair_rules.py`     The quadrature rules that give those points
+`pair_batches.py`   The pairs as batches
 ==================  ============================================================================
 
 The letters in array shapes are explained in `gfe_geom.spaces`.

@@ -37,6 +37,7 @@ from gfe_geom.spaces.nodes.numbering import Layout
 _POINT_LANES = 1024  # the most lanes in a batch of single points, each of which has its own φ
 _MOST_CACHED = 4096  # entries of ∇φ; more are computed anew, which saves memory and costs little
 _FACET_DEGREE_CAP = 8  # scikit-fem's ``maxdeg`` is a total degree, which is large on hexahedra
+DEGREES_FOR_DATA = 2  # what a rule on facets adds to `product_degree`, for data and curved cells
 
 
 @lanewise("qi, bq -> gi")
@@ -291,11 +292,15 @@ def cell_batches(
         yield Batch(index, part, block, reference[..., None], inverse, dx, tables=tables)
 
 
+def product_degree(part: Part) -> int:
+    """Return the degree of quadrature for a product of two shape functions on a facet."""
+    element = part.basis.elem
+    return max(min(2 * element.maxdeg, _FACET_DEGREE_CAP), 2 * order_along_edges(element))
+
+
 def facet_rule(part: Part, vertices: Sequence[int]) -> tuple[Array, Array]:
     """Return points ``(r, Q)`` and weights on the reference facet with these `vertices`."""
-    # A product of two shape functions, and two degrees for data and curved facets
-    element = part.basis.elem
-    degree = max(min(2 * element.maxdeg, _FACET_DEGREE_CAP), 2 * order_along_edges(element)) + 2
+    degree = product_degree(part) + DEGREES_FOR_DATA
     corners = part.refdom.p[:, vertices]
     r, count = corners.shape
     if r == 1:
