@@ -69,6 +69,7 @@ def test_sublattices_feel_the_stray_field_of_their_net_magnetisation():
 
     ferrimagnet = stray(8e5).on_factor(0) + stray(5e5).on_factor(1)
     assert ferrimagnet(opposed) / stray(3e5)(m) == pytest.approx(1, rel=1e-9)
+    assert (ferrimagnet + ferrimagnet)(opposed) / stray(3e5)(m) == pytest.approx(2, rel=1e-9)
     graded = stray(lambda x: 8e5 + 0 * x[0]).on_factor(1)
     with pytest.raises(ValueError, match="fixed ratio"):
         (stray(8e5).on_factor(0) + graded)(opposed)

@@ -163,7 +163,8 @@ class StrayTerm(NonlocalTerm):
         """Return one term for the field of both, or None if `other` is no further magnet."""
         if not isinstance(other, StrayTerm):
             return None
-        if other.factor == self.factor and any(map(other.repeats, self.materials)):
+        factors = self.factor, *(path for path, _ in self.sublattices)
+        if other.factor in factors and any(map(other.repeats, self.materials)):
             return None
         if self.weight != other.weight or self.function.length_unit != other.function.length_unit:
             raise ValueError(
