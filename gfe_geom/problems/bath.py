@@ -79,6 +79,12 @@ def _are_equal(a: Array, b: Array, pieces: Sequence[slice]) -> bool:
     )
 
 
+def _is_lumped(term: Term) -> bool:
+    """Return whether `term` is integrated at the nodes."""
+    _, at_nodes = term.region
+    return at_nodes
+
+
 class FormBath(Bath):
     """The bath of an `equation`, which starts from `point`, and runs over these `times`.
 
@@ -102,7 +108,7 @@ class FormBath(Bath):
             for index, geometry in enumerate(space.target.factors)
             if geometry.conformal and not isinstance(geometry, FlatGeometry)
         }
-        self._is_lumped: dict[tuple[Term, ...], bool] = {}
+        self._is_nodal: dict[tuple[Term, ...], bool] = {}  # whether these terms couple no nodes
         self._last: tuple[RateTerms, State, Friction] | None = None
         self._require_linear(times[0], point)
         self._require_friction(times, point)
@@ -212,27 +218,44 @@ class FormBath(Bath):
         force = self._force(self._terms(time).at_rest, point, self._rest)
         return self.unknowns.restricted(point, force)
 
+    def _may_come_to_couple(self, terms: Sequence[Term]) -> bool:
+        """Return whether lumped `terms` that couple no nodes at one state may do so at another.
+
+        They may if a point of their quadrature depends on several nodes: between two regions, at
+        given points, or on a factor of lower order. A coefficient of zero hides that for a while.
+        """
+        space = self.unknowns.space
+        if len(space.numbering.layouts) > 1 or not all(term.is_local for term in terms):
+            return True
+        return not all(batch.lumped for term in terms for batch in space.quadrature(*term.region))
+
     def _nodal_blocks(self, terms: RateTerms, point: State) -> Array | None:
         """Return A as blocks ``(dim, dim, n)``, or None if it couples nodes.
 
-        Each column is the force of one velocity, which all nodes have at once.
+        Each column is the force of one velocity, which all nodes have at once. A random velocity
+        then shows whether these blocks are all of A.
         """
-        if not self._is_lumped.get(terms.with_rate, all(t.region[1] for t in terms.with_rate)):
+        with_rate = terms.with_rate
+        is_known_nodal = self._is_nodal.get(with_rate)
+        if is_known_nodal is False or not all(map(_is_lumped, with_rate)):
             return None
-        mixed = tuple(term for term in terms.with_rate if term in terms.at_rest)
+        mixed = tuple(term for term in with_rate if term in terms.at_rest)
         at_rest = self._force(mixed, point, self._rest) if mixed else 0.0
 
         def times(velocity: Array) -> Array:
-            return (self._force(terms.with_rate, point, _FAST * velocity) - at_rest) / _FAST
+            return (self._force(with_rate, point, _FAST * velocity) - at_rest) / _FAST
 
         count, dim = self.unknowns.free.shape
         nodal = np.empty((dim, dim, count))
         for column, unit in enumerate(np.eye(dim)):
             nodal[:, column] = times(np.tile(unit, (count, 1))).T
-        if terms.with_rate not in self._is_lumped:
-            forces = blocks.multiply(nodal, self._probe), times(self._probe)
-            self._is_lumped[terms.with_rate] = _are_equal(*forces, self.unknowns.pieces)
-        return nodal if self._is_lumped[terms.with_rate] else None
+        if is_known_nodal:
+            return nodal
+        by_blocks = blocks.multiply(nodal, self._probe)
+        is_nodal = _are_equal(by_blocks, times(self._probe), self.unknowns.pieces)
+        if not (is_nodal and self._may_come_to_couple(with_rate)):
+            self._is_nodal[with_rate] = is_nodal
+        return nodal if is_nodal else None
 
     def friction(self, time: float, point: State) -> Friction:
         terms = self._terms(time)

@@ -22,6 +22,7 @@ from gfe_geom.spaces.state import State
 # Shares of the size of A at a node.
 _ZERO = 1e-12  # a smaller friction is a rounding error
 _NEGATIVE = -1e-8  # a friction below this is truly negative
+_SMALL_DETERMINANT = 1e-6  # a block with a larger one is regular, and is spared an SVD
 
 
 class _ScaledFriction(Friction):
@@ -56,14 +57,22 @@ class _ScaledFriction(Friction):
 
     @cached_property
     def sizes(self) -> Array:
-        return self._norms.T.copy()
+        sizes = self._norms.T.copy()
+        leaders = self.unknowns.leaders
+        if leaders is not None:  # a leader drags its followers along
+            followers, columns = np.nonzero(leaders != np.arange(len(leaders))[:, None])
+            np.add.at(sizes, (leaders[followers, columns], columns), sizes[followers, columns])
+        return sizes
 
     @cached_property
     def ranks(self) -> Array:
         nodal = self._scaled.transpose(2, 0, 1)
         ranks = np.full(len(nodal), len(self._scaled))
-        may_be_singular = np.abs(np.linalg.det(nodal)) < _ZERO**0.5
+        may_be_singular = np.abs(np.linalg.det(nodal)) < _SMALL_DETERMINANT
         ranks[may_be_singular] = np.linalg.matrix_rank(nodal[may_be_singular], _ZERO)
+        if self.unknowns.leaders is not None:  # some motions of a leader only its followers resist
+            has_own = self._norms.T > 0
+            ranks += ((self.sizes > 0) & ~has_own).sum(axis=1)
         return ranks
 
     @cached_property

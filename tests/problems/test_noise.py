@@ -197,6 +197,36 @@ def test_tied_nodes_are_one_particle():
     assert samples(run, skip=1)[..., 2].mean() == pytest.approx(1 / np.tanh(4) - 1 / 4, abs=0.02)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_node_has_the_friction_of_those_that_are_tied_to_it():
+    friction = gfe.Residual(lambda u, v, w: (w.x[0] > 500.5) * u.dot[0] * v[0])
+    ties = [gfe.Tie(np.arange(1, 501), np.arange(501, 1001)), [0]]
+    motion = (friction + WELL.variation()).lumped()
+    start = chain(Euclidean(1), [0.0], 1002)
+    run = gfe.evolve(motion, start, np.arange(9), ties, thermal_energy=1, seed=0, max_step=0.25)
+    assert samples(run, skip=1).var() == pytest.approx(1 / 2, rel=0.1)
+
+
+@pytest.mark.parametrize("in_one_term", [True, False])
+def test_a_dashpot_brings_its_noise_even_if_it_is_switched_on_later(in_one_term):
+    """In free diffusion, a pair's distance has the variance 4 kT Δt / (1 + 2 c) after a step."""
+    pairs = np.arange(1, 2001).reshape(2, -1)
+
+    def dashpot(own, other):
+        def drag(u, v, w):
+            c = 5 * anp.minimum(w.t, 1)
+            return c * (u.dot[0] * own - w.other.dot[0] * other) * (v[0] - v.other[0])
+
+        return gfe.Residual(drag).between(*pairs, by_index=True)
+
+    friction = FRICTION + (dashpot(1, 1) if in_one_term else dashpot(1, 0) + dashpot(0, 1))
+    start = chain(Euclidean(1), [0.0], 2002)
+    run = gfe.evolve(friction.lumped(), start, [0, 1, 2], thermal_energy=1, seed=0, max_step=1)
+    before, after = samples(run)
+    first, second = np.split(after - before, 2)
+    assert np.var(first - second) == pytest.approx(4 / 11, rel=0.15)
+
+
 @pytest.mark.parametrize("max_step", [0.02, None])
 def test_an_unknown_without_friction_follows_its_equation(max_step):
     """The midpoint rule alone lets its error grow to 1."""
