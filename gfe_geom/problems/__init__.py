@@ -22,5 +22,5 @@ and `evolution.py`, `continuation.py`, `follow_path.py`, `transition_path.py` wi
 
 For ``mass=``, `dynamics.py` adds the kinetic energy to an equation, and `velocity.py` reads the
 initial velocity. For ``thermal_energy=``, `bath.py` finds an equation's friction, whose
-matrix and random force are in `friction.py`.
+matrix and random force are in `friction.py`, and `bath_checks.py` checks it.
 """

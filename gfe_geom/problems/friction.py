@@ -26,9 +26,10 @@ _SMALL_DETERMINANT = 1e-6  # a block with a larger one is regular, and is spared
 
 
 class _ScaledFriction(Friction):
-    """The matrix A at `point`, whose nodal blocks in the geometry's frames are `diagonal`.
+    """The matrix A at `point`, with the nodal blocks `diagonal` ``(dim, dim, n)``.
 
-    Those are ``(dim, dim, n)``. Its root is taken after scaling the blocks to order one.
+    The blocks are in the geometry's frames. They are scaled to order one, piece by piece, before
+    any root, rank or inverse is taken. So no result depends on the units.
     """
 
     def __init__(self, unknowns: NodalValues, point: State, diagonal: Array) -> None:
@@ -119,11 +120,11 @@ class LumpedFriction(_ScaledFriction):
     def nodal_inverse(self) -> Action | None:
         free = self.unknowns.free.T
         scaled = self._scaled
-        if type(self.unknowns) is not NodalValues:  # the solver has frames of its own
+        if type(self.unknowns) is not NodalValues:  # a Symmetry or a Tie has changed the frames
             columns = [(self @ (unit * free.T)).T for unit in np.eye(len(free))]
             scaled = np.stack(columns, axis=1) * self._scale * self._scale[:, None]
         scale = self._scale
-        if not free.all():
+        if not free.all():  # the identity stands in for the rows and columns of fixed unknowns
             scaled = np.where(free & free[:, None], scaled, np.eye(len(free))[:, :, None])
             scale = scale * free
         inverses = blocks.inverse(scaled)

@@ -19,7 +19,8 @@ from gfe_geom.problems.adjoint.conditions import equalised, imposed
 from gfe_geom.problems.adjoint.steps import TracedEvolution, moved_out
 from gfe_geom.problems.algebraic import AlgebraicPart
 from gfe_geom.problems.arguments import check_limits, read_sequence
-from gfe_geom.problems.bath import FormBath, read_noise
+from gfe_geom.problems.bath import FormBath
+from gfe_geom.problems.bath_checks import check_bath, read_noise
 from gfe_geom.problems.constraints.restriction import constraints_of, depends_on, eliminating
 from gfe_geom.problems.dynamics import FormDynamics
 from gfe_geom.problems.equation import FormEquation
@@ -176,7 +177,9 @@ class _RunSetup:
         return self.u0.space, self.times, self.options.progress, algebraic
 
     def _bath(self) -> FormBath:
-        return FormBath(self.equation, self.start, self.times, self.thermal_energy, self.seed)
+        bath = FormBath(self.equation, self.thermal_energy, self.seed)
+        check_bath(bath, self.times, self.start)
+        return bath
 
     def _first_order_scheme(self) -> Scheme:
         arguments = self.time, self.start, self.settings

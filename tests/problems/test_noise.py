@@ -410,10 +410,10 @@ def test_a_halved_step_keeps_the_path(monkeypatch):
     off_grid = end([-0.37, 0.83], 0.3)
     step = ThermalMidpoint._forced_step
 
-    def failing(self, end, *arguments):
-        if end - self.time > 0.05:
+    def failing(self, start, force):
+        if start.length > 0.05:
             raise gfe.ConvergenceError("Too long.")
-        return step(self, end, *arguments)
+        return step(self, start, force)
 
     monkeypatch.setattr(ThermalMidpoint, "_forced_step", failing)
     assert end([0.3, 1.5], 0.3) == pytest.approx(whole, abs=1e-12)

@@ -27,6 +27,7 @@ solve their steps by `stage_newton.py`.
 Thermal noise has the protocols of `bath.py`, and a variant of each scheme with fixed steps:
 
 - `thermal_midpoint.py` and `thermal_variational.py`: the two schemes.
-- `thermal_steps.py`: their random force and their step control, with `step_matrix.py`.
+- `thermal_steps.py`: their base, which draws the random force.
+- `thermal_monitor.py`: their step control and their warnings, with `step_matrix.py`.
 - `brownian.py`: the random numbers, as a function of the seed and the time.
 """

@@ -22,7 +22,7 @@ _OFFSET = 0.3  # keeps powers of two away from the border between two families
 _MISALIGNMENT = 1e-3  # the share of its length by which a step may miss the grid of its family
 _DEPTH_AT_ZERO = 48  # levels that make up the interval from t = 0; the rest is 6e-8 of it
 _ROOT_HALF = math.sqrt(0.5)
-_WORD = 1 << 64
+_WORD = 1 << 64  # a generator's seed is a list of unsigned words
 
 
 class _Node(NamedTuple):
@@ -86,6 +86,7 @@ class BrownianPath:
         return np.random.Generator(np.random.SFC64(entropy)).standard_normal(self.shape)
 
     def _increment(self, node: _Node) -> Array:
+        """Return the increment over `node`, divided by the root of its length."""
         if node.is_root:
             return self._draw(node, is_bridge=False)
         if node.root is None and node.number == 0:

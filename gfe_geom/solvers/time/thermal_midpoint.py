@@ -15,6 +15,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,13 @@ from gfe_geom.solvers.time.bath import Bath, Friction
 from gfe_geom.solvers.time.brownian import BrownianPath
 from gfe_geom.solvers.time.equation import Equation, Motion, RunSettings
 from gfe_geom.solvers.time.step_matrix import StepMatrix, StiffModes
-from gfe_geom.solvers.time.thermal_steps import ThermalStep, ThermalSteps, squared_turns
+from gfe_geom.solvers.time.thermal_monitor import (
+    StepStart,
+    ThermalStep,
+    friction_change,
+    squared_turns,
+)
+from gfe_geom.solvers.time.thermal_steps import ThermalSteps
 
 _LONGEST_HALF_TURN = 0.75  # radians, which keeps a whole step well away from the cut locus
 _HIERARCHY_RANGE = 1.5  # the factor by which a step may change before multigrid is built anew
@@ -40,31 +47,38 @@ _NEWTON_ERROR = 1e-4
 _LEAST_DAMPING = 1e-3  # a lower damping ratio tightens the iteration no further
 _MOST_ITERATIONS = 16
 _POOR_RATE = 0.5  # of contraction, from which a new matrix is cheaper
+_STIFF = 0.5  # the stiff share from which a step reverses a motion, and is slow to damp it
 _CONSTANT = 1e-9  # a friction that changes by less in a step, relatively, needs no drift
 _PROBE = 1e-3  # of the random half step: the length of the random finite difference
 _OTHER_SEED = 1 << 256  # added to the user's, for random numbers that are independent of the force
 
-# The `half`, the `matrix` and the `stiff_share` of a `ThermalStep`.
-_Solution = tuple[Array, Callable[[], StepMatrix], float]
+
+class _Solution(NamedTuple):
+    """The solution of a step's equation. `ThermalStep` explains the fields."""
+
+    half: Array
+    matrix: Callable[[], StepMatrix]
+    stiff_share: float = 1.0
 
 
 class _StepEquation:
-    """The equation of the step from the state of `scheme` to the time `end`.
+    """The equation of the step of `scheme` from `start`, under the random `force`.
 
-    The `friction` and the random `force` are those of the old state. If `is_frozen`, that friction
-    stands in for the one at the midpoint, which spares its terms.
+    If `is_frozen`, the friction of the start stands in for the one at the midpoint, which spares
+    its terms.
     """
 
     def __init__(
-        self, scheme: ThermalSteps, end: float, friction: Friction, force: Array, is_frozen: bool
+        self, scheme: ThermalSteps, start: StepStart, force: Array, is_frozen: bool
     ) -> None:
         self.equation = scheme.equation
         self.bath = scheme.bath
         self.unknowns = scheme.unknowns
-        self.old = scheme.point
-        self.time = (scheme.time + end) / 2
-        self.length = end - scheme.time
-        self.friction = friction
+        self.start = start
+        self.old = start.point
+        self.time = (start.time + start.end) / 2
+        self.length = start.length
+        self.friction = start.friction
         self.force = force
         self.is_frozen = is_frozen
         self.scales = self.unknowns.scales(self.old)
@@ -72,7 +86,7 @@ class _StepEquation:
 
     def midpoint(self, half: Array) -> Point:
         """Return the state at the steps `half`, or raise a `BreakdownError` if that is too far."""
-        if half is self.at_rest.velocity:
+        if half is self.at_rest.velocity:  # the zeros with which most steps begin
             return self.old
         for squares in squared_turns(self.unknowns, self.scales, half):
             if not squares.max() < _LONGEST_HALF_TURN**2:
@@ -83,7 +97,7 @@ class _StepEquation:
         """Return the arguments of F, for this midpoint."""
         return Motion(self.time, middle, self.unknowns.log(middle, self.old) * (-2 / self.length))
 
-    def moved(self, point: Point, vector: Array, other: Point) -> Array:
+    def transported(self, point: Point, vector: Array, other: Point) -> Array:
         """Return `vector` transported from `point` to `other`, on the free unknowns."""
         if point is other:
             return vector
@@ -95,9 +109,20 @@ class _StepEquation:
             return self.bath.force_at_rest(self.time, middle) - self.force
         if not self.is_frozen:
             whole = self.equation.residual(self.motion(middle))
-            return self.moved(middle, whole, self.old) - self.force
-        rest = self.moved(middle, self.bath.force_at_rest(self.time, middle), self.old)
+            return self.transported(middle, whole, self.old) - self.force
+        rest = self.transported(middle, self.bath.force_at_rest(self.time, middle), self.old)
         return rest + 2 / self.length * (self.friction @ half) - self.force
+
+    def friction_change(self, other: Point, velocity: Array) -> Array:
+        """Return by how much the friction's force on `velocity` differs at the state `other`."""
+        return friction_change(self.bath, self.unknowns, self.start, self.time, other, velocity)
+
+    def has_constant_friction(self, step: ThermalStep) -> bool:
+        """Return whether the friction is the same at the end of `step`, up to rounding."""
+        change = self.friction_change(step.new, step.half)
+        weights = np.sqrt(self.friction.sizes)
+        bound = _CONSTANT * np.abs(weights * step.half).max()
+        return bool((np.abs(change) <= bound * weights).all())
 
     def measure(self, weights: Array, response: Array, half: Array) -> tuple[float, float]:
         """Return the weighted sizes of the noise's `response`, and of the rounding of `half`."""
@@ -117,37 +142,35 @@ class ThermalMidpoint(ThermalSteps):
         self._probes = BrownianPath(bath.seed + _OTHER_SEED, self.unknowns.free.shape)
         self._any_velocity = self.unknowns.team.random(self.unknowns.free)
         self._friction_varies = False  # under parallel transport, in any step so far
-        self._graded_at: float | None = None  # the last time from which steps were graded
+        self._settled_at: float | None = None  # the last time at which stiff modes were settled
         self._hierarchy: tuple[object, float] = None, 0.0  # its interval, and its length of step
 
-    def _forced_step(self, end: float, friction: Friction, force: Array) -> ThermalStep:
+    def _forced_step(self, start: StepStart, force: Array) -> ThermalStep:
         """Take the step with a frozen friction if that proves to be constant, and else in full."""
         if not self._friction_varies:
-            frozen = _StepEquation(self, end, friction, force, is_frozen=True)
+            frozen = _StepEquation(self, start, force, is_frozen=True)
             with suppress(BreakdownError, *REJECTED):
-                step = self._solve(frozen, end)
-                change = self._change_of(friction, frozen.time, step.half, step.new)
-                weights = np.sqrt(friction.sizes)
-                bound = _CONSTANT * np.abs(weights * step.half).max()
-                if (np.abs(change) <= bound * weights).all():
+                step = self._solve(frozen)
+                if frozen.has_constant_friction(step):
                     return step
                 self._friction_varies = True
-        return self._solve(_StepEquation(self, end, friction, force, is_frozen=False), end)
+        return self._solve(_StepEquation(self, start, force, is_frozen=False))
 
-    def _solve(self, step: _StepEquation, end: float) -> ThermalStep:
+    def _solve(self, step: _StepEquation) -> ThermalStep:
+        """Solve the equation of `step`. Raises a `BreakdownError` if the step should be shorter."""
         unknowns = self.unknowns
         old = self.point
-        held = unknowns.impose(old, end)
+        held = unknowns.impose(old, step.start.end)
         guess = step.at_rest.velocity if held is old else unknowns.log(old, held) / 2
         half, matrix, share = self._fixed_point(step, guess) or self._newton(step, guess)
-        if share > _POOR_RATE and self._must_grade(step.friction, half, matrix()):
+        if share > _STIFF and self._should_settle(step.friction, half, matrix()):
             raise BreakdownError("stiff modes need shorter steps to forget their start")
         new = unknowns.exp(old, 2 * half)
         if step.friction.nodal_inverse is None:
-            new = self._made_consistent(step, matrix(), end, new)
+            new = self._made_consistent(step, matrix(), new)
         return ThermalStep(half, unknowns.finish(new, held), matrix, share)
 
-    def _must_grade(self, friction: Friction, half: Array, matrix: StepMatrix) -> bool:
+    def _should_settle(self, friction: Friction, half: Array, matrix: StepMatrix) -> bool:
         """Return whether to halve the first step of an interval, so as to settle its stiff modes.
 
         The steps then double again, and each mode meets one of about its own time, after which it
@@ -156,17 +179,15 @@ class ThermalMidpoint(ThermalSteps):
         assert self._interval is not None
         if not (self._interval.may_grade and matrix.has_stiff_node(friction)):
             return False
-        if self.time not in (0, self._graded_at):
+        if self.time not in (0, self._settled_at):
             modes = StiffModes(matrix, friction, half, self.bath.thermal_energy)
-            is_smooth = modes.is_hot and matrix.share_of(friction, modes.half) < _POOR_RATE
+            is_smooth = modes.is_hot and matrix.share_of(friction, modes.half) < _STIFF
             if is_smooth or not modes.is_plainly_off:
                 return False
-        self._graded_at = self.time
+        self._settled_at = self.time
         return True
 
-    def _made_consistent(
-        self, step: _StepEquation, matrix: StepMatrix, end: float, new: Point
-    ) -> Point:
+    def _made_consistent(self, step: _StepEquation, matrix: StepMatrix, new: Point) -> Point:
         """Return `new` after a Newton step on the equations without u̇, if there are any.
 
         They hold at the midpoint. On a rough path, their errors at the ends would add up.
@@ -174,8 +195,9 @@ class ThermalMidpoint(ThermalSteps):
         is_algebraic = (step.friction @ self._any_velocity == 0) & self.unknowns.free
         if not is_algebraic.any():
             return new
-        defect = step.moved(new, self.bath.force_at_rest(end, new), step.old) * is_algebraic
-        return self.unknowns.exp(new, -step.moved(step.old, matrix.solve(defect), new))
+        force = self.bath.force_at_rest(step.start.end, new)
+        defect = step.transported(new, force, step.old) * is_algebraic
+        return self.unknowns.exp(new, -step.transported(step.old, matrix.solve(defect), new))
 
     def _drift(self, step: _StepEquation, solve: Action) -> Array | float:
         """Return a random force whose mean is −kT ∂ₖAᵢⱼ (Bⱼₖ − Bₖⱼ) / 2, where B = A⁻¹.
@@ -196,11 +218,12 @@ class ThermalMidpoint(ThermalSteps):
 
         def derivative(direction: Array, velocity: Array) -> Array:
             moved = unknowns.exp(step.old, _PROBE * direction)
-            return self._change_of(friction, step.time, velocity, moved) / _PROBE
+            return step.friction_change(moved, velocity) / _PROBE
 
         return (derivative(y, x) - derivative(x, y)) / step.length
 
     def _matrix(self, at: Motion, length: float) -> StepMatrix:
+        """Return a step's matrix. Each interval has its own multigrid, as after a restart."""
         interval, built_for = self._hierarchy
         is_near = built_for / _HIERARCHY_RANGE < length < _HIERARCHY_RANGE * built_for
         if interval is not self._interval or not is_near:
@@ -241,7 +264,8 @@ class ThermalMidpoint(ThermalSteps):
                     rate = min(size / thermal, _POOR_RATE) if thermal else _POOR_RATE
                 gain = 1 / damping if iteration % 2 else max(1, rate / damping)
                 if size <= rounding or size * rate * gain <= _FIXED_POINT_ERROR * thermal:
-                    return half, partial(self._matrix, step.at_rest, step.length), stiff_share
+                    matrix = partial(self._matrix, step.at_rest, step.length)
+                    return _Solution(half, matrix, stiff_share)
                 previous = size
         return None
 
@@ -260,16 +284,17 @@ class ThermalMidpoint(ThermalSteps):
             is_renewed = rate > _POOR_RATE / 2
             if is_renewed:
                 matrix = self._matrix(step.motion(middle), step.length)
-            residual = step.moved(step.old, step.residual(half, middle) - drift, matrix.point)
-            correction = step.moved(matrix.point, matrix.solve(residual), step.old)
+            residual = step.residual(half, middle) - drift
+            residual = step.transported(step.old, residual, matrix.point)
+            correction = step.transported(matrix.point, matrix.solve(residual), step.old)
             half = half - correction
             size = float(np.abs(weights * correction).max())
             rate = size / previous
             is_exact = size <= self.settings.tol * np.abs(weights * half).max()
-            if size <= max(allowed, rounding) or is_exact:
-                return half, lambda: first, 1.0
-            if iteration > 1 and size * rate <= allowed * (1 - rate):
-                return half, lambda: first, 1.0
+            # The corrections still to come add up to about size · rate / (1 − rate).
+            is_rest_small = iteration > 1 and size * rate <= allowed * (1 - rate)
+            if size <= max(allowed, rounding) or is_exact or is_rest_small:
+                return _Solution(half, lambda: first)
             if not size < math.inf or (is_renewed and rate > 1):
                 break
             previous = size
