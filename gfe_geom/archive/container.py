@@ -21,7 +21,9 @@ VERSION = 3
 JSONObject = dict[str, Any]
 
 _HEADER = "header.json"
-_COST_OF_JSON = 64  # bytes of Python objects for one byte of JSON, at most
+# The bytes of memory that one byte of a member may take. The dearest JSON is nested lists: the two
+# bytes "[]" become a list of 88, and the text itself takes up to five for each byte.
+_COST_OF_JSON = 64
 _COST_OF_ARRAY = 4  # the member's bytes, the array and two working copies
 # The type in which each of NumPy's kinds of number is stored.
 _TYPES = {"i": np.int64, "f": np.float64, "c": np.complex128}

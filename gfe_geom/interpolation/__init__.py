@@ -37,4 +37,5 @@ r        The number of coordinates in a rule's chart: n, or A where the chart is
 A `lanewise` function is written for one point and one node, so the shapes in its docstring leave
 out these axes. Its signature names them: ``g``, ``b`` or ``q`` for the points, ``i`` for the
 nodes, and ``j`` for the directions of the domain. A result is summed over those that it lacks.
+A ``.`` stands for no such axes, and a ``*`` makes a result `Packed`: see `compiler/packed.py`.
 """

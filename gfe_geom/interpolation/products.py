@@ -9,7 +9,12 @@ the test functions, and Λ_yy, Λ_yt and Λ_tt are the blocks of `Second`. All a
 *rank* of a part is the number of coordinates of its chart. It equals the part's dimension, so the
 same `ranks` divide both y and t.
 
-See docs/theory.md#isometries, and the folder's docstring for shapes and `lanewise` signatures.
+The `lanewise` functions here are written for one point and one node. Their signatures give the
+further axes of each array: ``gi`` is ``(G, m, ..., L)``, for each point and node, ``bi`` is
+``(B, m, ..., L)``, for each cell and node, ``g`` is ``(G, ..., L)``, and ``.`` has none. A result
+with a ``*`` is `Packed`, so the zeros off its diagonal blocks are not stored.
+
+See docs/theory.md#isometries, and the folder's docstring for the letters in shapes.
 """
 
 from collections.abc import Sequence

@@ -19,7 +19,8 @@ def multiply(blocks: Array, vectors: Array) -> Array:
 def piece_norms(blocks: Array, pieces: Sequence[slice]) -> Array:
     """Return the root mean square of the singular values of each piece's block, ``(dim, n)``.
 
-    Unlike a single entry, it does not depend on the frames.
+    The `pieces` are the columns that share a physical unit. Unlike a single entry, the result
+    does not depend on the frames.
     """
     norms = np.empty(blocks.shape[1:])
     for piece in pieces:

@@ -26,7 +26,7 @@ _STRONGEST = 0.6  # for the neighbours over which a positive entry is spread
 
 # Relative to the diagonal:
 _ROUNDING = 1e-14  # a row sum below this is noise
-_MOST_LUMPED = 1e-2  # no larger entry is lumped, however large the mass is
+_LARGEST_DROPPED = 1e-2  # `sparsify` drops no larger entry, however large the mass is
 _LARGE_POSITIVE = 0.1  # an entry that misleads the strength of connection
 # Such entries for each row, the diagonal included, up to which they are too rare to matter.
 _FEW_POSITIVE = 1.01
@@ -45,7 +45,7 @@ def _row_indices(matrix: Sparse) -> Array:
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
 
-def lump(matrix: Sparse, team: Team = ALONE) -> None:
+def sparsify(matrix: Sparse, team: Team = ALONE) -> None:
     """Move the small positive entries of a CSR `matrix` to its diagonal, in place.
 
     Small means below the row sum, which is the mass, of both nodes. Such entries would fill every
@@ -55,7 +55,7 @@ def lump(matrix: Sparse, team: Team = ALONE) -> None:
     diagonal = matrix.diagonal()
     data = matrix.data
     masses = matrix @ np.ones(len(diagonal))
-    bounds = team.update(np.clip(masses, _ROUNDING * diagonal, _MOST_LUMPED * diagonal))
+    bounds = team.update(np.clip(masses, _ROUNDING * diagonal, _LARGEST_DROPPED * diagonal))
     positive = np.flatnonzero(data >= 0)
     rows, columns = _row_indices(matrix)[positive], matrix.indices[positive]
     values = data[positive]

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from gfe_geom.linear.coarsening import Coarsening, hierarchy, lump
+from gfe_geom.linear.coarsening import Coarsening, hierarchy, sparsify
 from gfe_geom.linear.ordering import inverse_permutation
 from gfe_geom.runtime.aliases import Array, Sparse
 from gfe_geom.runtime.jit import kernel
@@ -156,7 +156,7 @@ class Cycle:
         empty = matrix.diagonal() <= _EMPTY_ROW
         if empty.any():  # the smoother divides by the diagonal
             matrix = matrix + scipy.sparse.diags_array(empty.astype(float))
-        lump(matrix)
+        sparsify(matrix)
         self._set_levels(*hierarchy(matrix, second_pass=dimension < 3))
         if dimension == 3 and self._is_slow(matrix):
             self._set_levels(*hierarchy(matrix, second_pass=True))

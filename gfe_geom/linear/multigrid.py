@@ -77,20 +77,30 @@ class _Group(NamedTuple):
 
 
 def _tied(surrogate: Sparse, vectors: Vectors, columns: list[int]) -> Sparse:
-    """Return `surrogate` with the ties of those nodes that are free in none of the `columns`."""
+    """Return `surrogate` with each follower's row and column added to those of its leader.
+
+    A node counts as a follower if it is tied in one of the `columns`, and free in none.
+    """
     if vectors.leaders is None:
         return surrogate
     own = np.arange(len(vectors.leaders))
     leaders = vectors.leaders[:, columns]
-    first = leaders[own, (leaders != own[:, None]).argmax(axis=1)]
-    return folded_scalar(surrogate, np.where(vectors.free[:, columns].any(axis=1), own, first))
+    first_tied = (leaders != own[:, None]).argmax(axis=1)
+    is_free = vectors.free[:, columns].any(axis=1)
+    return folded_scalar(surrogate, np.where(is_free, own, leaders[own, first_tied]))
 
 
-_Term = tuple[Array | None, Array, Array, Cycle]  # a lift, nodes, columns and their cycle
+class _LiftedCycle(NamedTuple):
+    """One summand E B Eᵀ of the preconditioner, on some `nodes` and `columns` of the steps."""
+
+    lift: Array | None  # E, or None for the identity
+    nodes: Array
+    columns: Array
+    cycle: Cycle  # B
 
 
-def _with_springs(term: _Term, springs: NodalSprings) -> list[_Term]:
-    """Split a `term` into K B′ K + (I − K) B (I − K), as `slip.py` does.
+def _with_springs(term: _LiftedCycle, springs: NodalSprings) -> list[_LiftedCycle]:
+    """Split a `term` with the cycle B into K B′ K + (I − K) B (I − K), as `slip.py` does.
 
     K projects onto the direction of the springs, and the cycle B′ has them on its diagonal.
     """
@@ -102,18 +112,19 @@ def _with_springs(term: _Term, springs: NodalSprings) -> list[_Term]:
         return [term]
     held = cycle.with_diagonal(stiffness)
     if len(columns) == 1:
-        return [(lift, nodes, columns, held)]
+        return [term._replace(cycle=held)]
     lift = np.eye(len(columns))[None] if lift is None else lift
     along = (directions[:, None] @ lift) / np.where(squares > 0, squares, 1)[:, None, None]
     share = directions[:, :, None] * along
-    return [(share, nodes, columns, held), (lift - share, nodes, columns, cycle)]
+    return [term._replace(lift=share, cycle=held), term._replace(lift=lift - share)]
 
 
 def truncated(cycle: Action, springs: NodalSprings, stiffness: Array, free: Array) -> Action:
     """Return T B T + (I − T) D⁻¹, for a `cycle` B that knows of no `springs`.
 
     T takes away the springs' share of each node's `stiffness` D, in their direction. Unlike
-    `_with_springs`, this takes more iterations on a finer mesh.
+    `_with_springs`, this takes more iterations on a finer mesh. It serves where that cannot: under
+    a slip condition, and across ranks.
     """
     directions = springs.directions * free
     diagonal = np.maximum(stiffness.max(axis=1), springs.stiffness)
@@ -159,13 +170,13 @@ class Multigrid:
 
     def at(self, lifts: list[Array | None], springs: NodalSprings | None = None) -> Action:
         """Return the preconditioner for the `lifts` of each factor. None is the identity."""
-        terms: list[_Term] = []
+        terms: list[_LiftedCycle] = []
         for factor, nodes, columns, cycle in self.groups:
-            term = lifts[factor], nodes, columns, cycle
+            term = _LiftedCycle(lifts[factor], nodes, columns, cycle)
             terms += [term] if springs is None else _with_springs(term, springs)
         for factor, columns, slip in self.slip_cycles:
             for cycle, nodes, share in slip.terms(np.asarray(lifts[factor])):
-                terms.append((share, nodes, columns, cycle))
+                terms.append(_LiftedCycle(share, nodes, columns, cycle))
         tasks: list[tuple[Cycle, _Transfer]] = []
         for lift, nodes, columns, cycle in terms:
             lift = np.eye(len(columns))[None] if lift is None else np.ascontiguousarray(lift)

@@ -174,27 +174,39 @@ class LinearSolver:
             Whether the matrix is symmetric, and to be shifted until it is positive definite.
         """
         if self.direct:
-            factorisation = self.algebra.factorisation(operator.sparse, self.free, stiffness)
-            if not definite:
-                return factorisation.general(self.least_shift)
-            if self.least_shift < LEAST_SHIFT and factorisation.try_definite(self.least_shift):
-                return factorisation
-            factorisation.definite(self._next_shift, self.vectors.pieces)
-            self._next_shift = factorisation.next_shift
+            return self._factorised(operator.sparse, stiffness, definite)
+        cycle = self._cycle(operator, lifts(), stiffness)
+        return self._with_interface(cycle, operator.sparse, stiffness, definite)
+
+    def _factorised(self, matrix: BlockMatrix, stiffness: Array, definite: bool) -> Factorisation:
+        """Return the factors of `matrix`. The search for a shift starts from the last one."""
+        factorisation = self.algebra.factorisation(matrix, self.free, stiffness)
+        if not definite:
+            return factorisation.general(self.least_shift)
+        if self.least_shift < LEAST_SHIFT and factorisation.try_definite(self.least_shift):
             return factorisation
+        factorisation.definite(self._next_shift, self.vectors.pieces)
+        self._next_shift = factorisation.next_shift
+        return factorisation
+
+    def _cycle(self, operator: Operator, lifts: list[Array | None], stiffness: Array) -> Action:
+        """Return the multigrid cycle for `operator`, on the last hierarchy if there is one."""
         if self._multigrid is None:
             assert operator.surrogates is not None
             self._multigrid = self.algebra.multigrid(self.vectors, operator.surrogates)
             if self.vectors.maximised is not None:
                 self.surrogates = operator.surrogates
-        matrix = operator.sparse
-        cycle = self._multigrid.at(lifts(), operator.springs)
-        if operator.springs is not None and (
-            self.vectors.team.is_shared or self.vectors.slip_factors
-        ):
+        cycle = self._multigrid.at(lifts, operator.springs)
+        lacks_springs = self.vectors.team.is_shared or self.vectors.slip_factors
+        if operator.springs is not None and lacks_springs:
             cycle = truncated(cycle, operator.springs, stiffness, self.free)
-        if matrix.maximised is not None:
-            cycle = _with_signs(cycle, matrix.maximised)
+        maximised = operator.sparse.maximised
+        return cycle if maximised is None else _with_signs(cycle, maximised)
+
+    def _with_interface(
+        self, cycle: Action, matrix: BlockMatrix, stiffness: Array, definite: bool
+    ) -> Action:
+        """Return `cycle` with exact solves on the `_interface`, if there is one."""
         interface = self._interface(matrix)
         if interface is None:
             return cycle

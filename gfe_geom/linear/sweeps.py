@@ -117,7 +117,7 @@ def _product(matrix: tuple[Array, Array, Array], x: Array) -> Array:
 def _iteration_matrix(
     matrix: BlockMatrix, inverses: Array, scale: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the block CSR arrays of `_iteration_blocks`."""
+    """Return the block CSR arrays of I - D⁻¹ A in the scaled unknowns: see `_iteration_blocks`."""
     pattern = matrix.pattern
     starts = np.zeros(len(inverses) + 1, np.uint64)
     out = starts, np.empty(len(pattern.columns), np.uint32), np.empty(len(matrix.data))
@@ -172,7 +172,7 @@ def sweeps(
     inverses = np.multiply(inverted.transpose(2, 0, 1), scale[:, None], order="C")
     iteration = _iteration_matrix(matrix, inverses[team.own], scale)
     nodes = np.arange(len(inverses) + 1, dtype=np.uint64)
-    inverse_diagonal = nodes, nodes[:-1].astype(np.uint32), inverses.ravel()
+    inverse_diagonal = nodes, nodes[:-1].astype(np.uint32), inverses.ravel()  # D⁻¹ as block CSR
 
     def next_term(term: Array) -> Array:
         return team.update(_product(iteration, term))

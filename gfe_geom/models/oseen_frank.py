@@ -113,7 +113,7 @@ def _oseen_frank(p: Field, w: Context) -> Traced:
 
 
 class _FrankDensity(Integrand):
-    """The density `_oseen_frank`, as that of a body."""
+    """The density `_oseen_frank`, marked as one per volume for the checks of thermal noise."""
 
     per_volume = True
     __name__ = _oseen_frank.__name__

@@ -99,16 +99,15 @@ def plot(
     from gfe_geom.plotting.history import draw_history
     from gfe_geom.plotting.panels import Panels
 
-    if isinstance(thing, Result | ConvergenceError):
+    if isinstance(thing, Result | ConvergenceError | TransitionPath):
         if (cell, factor, glyphs) != (None, None, None) or defects or contact is not None:
-            raise ValueError("cell, factor, glyphs and marks apply to a function. Plot result.u.")
-        return draw_history(thing.history, ax)
-    if isinstance(thing, TransitionPath):
-        if (cell, factor, glyphs) != (None, None, None) or defects or contact is not None:
+            function = "path.saddle" if isinstance(thing, TransitionPath) else "result.u"
             raise ValueError(
-                "cell, factor, glyphs and marks apply to a function. Plot path.saddle."
+                f"cell, factor, glyphs, defects and contact apply to a function. Plot {function}."
             )
-        return draw_energies(thing, ax)
+        if isinstance(thing, TransitionPath):
+            return draw_energies(thing, ax)
+        return draw_history(thing.history, ax)
     panels = Panels(thing, cell, factor, glyphs, defects, contact)
     panels.read(thing)
     panels.prepare(ax, colorbar)

@@ -180,6 +180,18 @@ def _aim_camera(plotter: Any, count: int) -> None:
         plotter.camera.zoom(_SUBPLOT_ZOOM)
 
 
+def _layers(data: ViewData) -> tuple[Any, DefectData | None, ContactData | None]:
+    """Return the data of the view without marks, and those of its marks of defects and contact."""
+    defects = contact = None
+    if isinstance(data, ContactData):
+        contact = data
+        data = contact.below
+    if isinstance(data, DefectData):
+        defects = data
+        data = defects.field
+    return data, defects, contact
+
+
 def draw_scene(panels: Panels, fields: Any, plotter: Any, colorbar: bool) -> Any:
     """Draw each of `fields` in a subplot of `plotter`, or of a new one, and return the plotter.
 
@@ -194,15 +206,12 @@ def draw_scene(panels: Panels, fields: Any, plotter: Any, colorbar: bool) -> Any
         raise ValueError(f"There are {count} fields, but {len(plotter.renderers)} subplots.")
     samples = [_use_vtk_points(*pair) for pair in zip(views, panels.samplers, strict=True)]
     panels.read(fields)
-    read = [states[0] for states in panels.data]
-    contacts = [data for data in read if isinstance(data, ContactData)]
-    read = [data.below for data in contacts] or read
-    marks_defects = isinstance(read[0], DefectData)
-    all_data = [data.field for data in read] if marks_defects else read
+    layers = [_layers(states[0]) for states in panels.data]
+    all_data = [data for data, _, _ in layers]
     is_new = plotter is None
     if is_new:
         plotter = pyvista.Plotter(shape=grid_shape(count), border=False)
-    for index, (view, data) in enumerate(zip(views, all_data, strict=True)):
+    for index, (view, (data, defects, contact)) in enumerate(zip(views, layers, strict=True)):
         if count > 1:
             plotter.subplot(*np.atleast_1d(plotter.renderers.index_to_loc(index)))
         if isinstance(view, FieldView | BodyView):
@@ -210,11 +219,11 @@ def draw_scene(panels: Panels, fields: Any, plotter: Any, colorbar: bool) -> Any
         if isinstance(view, FieldView):
             view.scale = views[0].scale if index else view.colour_scale(_has_backdrop(view))
         canvas, shows_scale = _draw_view(plotter, view, samples[index], data)
-        if marks_defects and isinstance(view, FieldView):
-            _draw_defects(canvas, view, read[index])
-        if contacts and len(contacts[index].places):
+        if defects is not None and isinstance(view, FieldView):
+            _draw_defects(canvas, view, defects)
+        if contact is not None and len(contact.places):
             style = {"point_size": _CONTACT_SIZE, "render_points_as_spheres": True}
-            plotter.add_points(contacts[index].places, color=INK, **style)
+            plotter.add_points(contact.places, color=INK, **style)
         if colorbar and shows_scale and index == count - 1:
             canvas.colorbar(view.scale, view.label, view.ticks, extent=np.ones(3))
         if panels.titles:

@@ -99,15 +99,18 @@ def traced_result(
     """Return the `Result` of a solve that has read traced values, as a function of those."""
     solution = found.solution
     anchor = equalised(problem.unknowns, tracked_of(start))
+    terms = terms_of(form)
     if constraints:
-        arguments = terms_of(form), problem, anchor, solution.point, linear
-        u, change, multipliers = constrained_equilibrium(*arguments, constraints, found.multipliers)
-        function = GFEFunction(start.space, u)
-        return _TracedResult(function, solution.history, change, multipliers=multipliers)
-    u, energy_change = equilibrium(
-        terms_of(form), problem, anchor, solution.point, linear, solution.last
-    )
-    return _TracedResult(GFEFunction(start.space, u), solution.history, energy_change)
+        u, energy_change, multipliers = constrained_equilibrium(
+            terms, problem, anchor, solution.point, linear, constraints, found.multipliers
+        )
+    else:
+        u, energy_change = equilibrium(
+            terms, problem, anchor, solution.point, linear, solution.last
+        )
+        multipliers = np.empty(0)
+    function = GFEFunction(start.space, u)
+    return _TracedResult(function, solution.history, energy_change, multipliers=multipliers)
 
 
 def unsolved(

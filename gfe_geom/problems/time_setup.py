@@ -16,7 +16,8 @@ from gfe_geom.forms.mass import read_mass
 from gfe_geom.functions.classes import GFEFunction, GFESpace, state_of, tracked_of
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.problems.adjoint.conditions import equalised, imposed
-from gfe_geom.problems.adjoint.steps import TracedEvolution, moved_out
+from gfe_geom.problems.adjoint.stage import feasible_start
+from gfe_geom.problems.adjoint.steps import TracedEvolution
 from gfe_geom.problems.algebraic import AlgebraicPart
 from gfe_geom.problems.arguments import check_limits, read_sequence
 from gfe_geom.problems.bath import FormBath
@@ -219,7 +220,7 @@ class _RunSetup:
         if frictionless is not None:
             first = frictionless.traced_start(unknowns, first, self.given, self.times[0])
         first = self.algebraic.traced(tracked(self.given, moves_of(first)), self.start, self.time)
-        return moved_out(self.residual, tracked(self.start, moves_of(first)), scheme, boxes)
+        return feasible_start(self.residual, tracked(self.start, moves_of(first)), scheme, boxes)
 
     def first_order(self) -> Evolution:
         """Return the run of an equation without a mass."""

@@ -17,8 +17,13 @@ from gfe_geom.geometry.generic.shooting import shoot
 from gfe_geom.geometry.protocols.base import TINY
 from gfe_geom.runtime.aliases import Array, Manifold
 
-# SciPy accepts no relative tolerance below 100 ε. Most geodesics are short, and need few steps.
-_INTEGRATOR_OPTIONS = {"rtol": 3e-14, "atol": 1e-15, "first_step": 0.5}
+_INTEGRATOR_OPTIONS = {
+    "rtol": 3e-14,  # SciPy accepts none below 100 ε
+    "atol": 1e-15,
+    # Of the time from 0 to 1. Most geodesics are short, so a long step passes, and the control
+    # shortens one that does not. SciPy's own guess is cautious, and takes further steps to grow.
+    "first_step": 0.5,
+}
 # A geodesic that needs more steps than this is running into the edge of the manifold.
 _MAX_STEPS = 200
 # The relative distance from its target at which a geodesic counts as having missed it.

@@ -21,7 +21,8 @@ _CONVERGED = 4 * EPSILON
 _STAGNANT = 1e-10
 # A rotation whose cosine is this near to -1 is a half turn, which has no unique log.
 _HALF_TURN = 1e-12
-# The eigenvalues of S in `_correction` are cut off here, so that its equation stays regular.
+# The eigenvalues of S in `_correction` are cut off here, so that Γ is at most five times C. That
+# acts only on pairs that are over 2.2 radians apart. At √6 radians, S would be singular.
 _MAX_EIGENVALUE = -0.1
 
 
@@ -57,6 +58,9 @@ def _correction(b: Array, c: Array) -> Array:
 
     `b` is the block B, ``(k, m - p, p)``, and `c` is C, ``(k, m - p, m - p)``. The result is the
     Cayley transform of the Γ that solves S Γ + Γ S = C, with S = B Bᵀ / 12 - I / 2.
+
+    By the Baker–Campbell–Hausdorff series, turning those columns by exp Γ changes C to about
+    C + Γ - (B Bᵀ Γ + Γ B Bᵀ) / 12, and the equation sets that to zero.
     """
     values, axes = np.linalg.eigh(b @ b.mT)
     values = np.minimum(values / 12 - 0.5, _MAX_EIGENVALUE)

@@ -137,6 +137,7 @@ def squared_distance_in_both(
     there = Expansion(geometry, other)
     start, end = here.tangents, there.tangents
     offsets, weights = sixth_order_stencil()
+    # At the order six, the errors of truncation and of noise balance at the step noise^(1/7).
     step = _STEP_SHARE * geometry.noise ** (1 / 7) * end.lengths[:, None]
     columns = [
         np.tensordot(weights, [start.log(end.exp(offset * step * unit)) for offset in offsets], 1)

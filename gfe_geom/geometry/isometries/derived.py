@@ -119,8 +119,9 @@ def _squared_distance_by_chord(
     2 sin(θ/2) on a sphere, 2 sinh(θ/2) on a hyperboloid, and sin θ where ±q have one image.
     """
     chord = (value - other)[:, None]
-    parts = 1 if geometry.projective else 4  # (θ / the angle whose sine is taken)²
-    square = geometry.metric(value, 0).inner(chord, chord)[0] / (parts * geometry.scale)
+    # `square` is the squared sine of θ or of θ/2, and this takes that angle's square to dist².
+    to_distance = (1 if geometry.projective else 4) * geometry.scale
+    square = geometry.metric(value, 0).inner(chord, chord)[0] / to_distance
     if geometry.projective and geometry.embedding is None:
         square = square * (1 - square / 4)  # from the chord between the unit vectors, of any signs
     is_short = square < _SHORT_CHORD
@@ -129,7 +130,7 @@ def _squared_distance_by_chord(
         series = coefficient + geometry.kappa * square * series
     sine = anp.sqrt(anp.where(is_short, _SHORT_CHORD, square))
     angle = anp.arcsin(anp.minimum(sine, 1.0)) if geometry.kappa > 0 else anp.arcsinh(sine)
-    return parts * geometry.scale * anp.where(is_short, square * series, angle**2)
+    return to_distance * anp.where(is_short, square * series, angle**2)
 
 
 def _squared_distance_at_constant_curvature(

@@ -23,11 +23,10 @@ from gfe_geom.runtime.jit import Unrolled, kernel
 # For θ² below this, Taylor series are exact to rounding. They avoid 0 / 0, and are several times
 # faster than the C library's functions. Their coefficients are in Horner's order.
 _SERIES_LIMIT = 0.05
-_COS = tuple((-1) ** j / math.factorial(2 * j) for j in range(6, -1, -1))  # in θ²
+# These are cos θ and sin θ / θ as series in θ², and θ / sin θ as a series in sin² θ.
+_COS = tuple((-1) ** j / math.factorial(2 * j) for j in range(6, -1, -1))
 _SINC = tuple((-1) ** j / math.factorial(2 * j + 1) for j in range(6, -1, -1))
-_ANGLE_BY_SIN = tuple(
-    math.comb(2 * j, j) / 4**j / (2 * j + 1) for j in range(11, -1, -1)
-)  # in sin² θ
+_ANGLE_BY_SIN = tuple(math.comb(2 * j, j) / 4**j / (2 * j + 1) for j in range(11, -1, -1))
 # The least value of 1 + cos θ to divide by, which keeps transport to the antipode finite.
 _ANTIPODE_FLOOR = 1e-8
 _WRONG_WIDTH = "A point or a step has the wrong number of components."
@@ -70,6 +69,7 @@ def exp(q: Array, steps: Array, kappa: float, unit: float, dim: Unrolled, out: A
     n = len(dim) or q.shape[1] - 1
     if not (q.shape[1] == out.shape[1] == n + 1 and steps.shape[1] == n):
         raise ValueError(_WRONG_WIDTH)
+    # Only the second of the three loops calls a function, so the others are vectorised.
     cosines = np.empty(len(q))
     sincs = np.empty(len(q))
     squares = np.empty(len(q))
@@ -116,7 +116,9 @@ def log(
     n = len(dim) or q.shape[1] - 1
     if not (q.shape[1] == ends.shape[1] == n + 1 and out.shape[1] == n):
         raise ValueError(_WRONG_WIDTH)
-    found = np.empty((len(q), 3))  # one array, since LLVM checks only a few for overlaps
+    # The first loop calls no function, and so is vectorised. It hands cos θ, sin² θ and the series
+    # to the second in one array, since LLVM checks only a few arrays for overlaps.
+    found = np.empty((len(q), 3))
     for k in range(len(q)):
         cos = q[k, 0] * ends[k, 0]
         for a in range(1, n + 1):

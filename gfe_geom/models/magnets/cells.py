@@ -131,8 +131,10 @@ def mean(magnet: Energy, m: GFEFunction) -> Array:
     """Return ∫ Mₛ m / ∫ Mₛ, ``(3,)``."""
     space = inner(magnetisation(m).space)
     is_linear = space.factors[0].interpolation == "nonconforming"
-    integrals = _moment_by_nodes if is_linear and not space.team.is_shared else _moment_by_cells
-    moment, total_saturation = integrals(magnet, m)
+    if is_linear and not space.team.is_shared:
+        moment, total_saturation = _moment_by_nodes(magnet, m)
+    else:
+        moment, total_saturation = _moment_by_cells(magnet, m)
     if not total_saturation:
         raise ValueError(_NO_MAGNET)
     return moment / total_saturation

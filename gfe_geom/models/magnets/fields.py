@@ -130,6 +130,7 @@ class _Ambient:
         return latest[1]
 
 
+# For each space into S², its spaces into R³.
 _AMBIENTS: WeakKeyDictionary[GFESpace, _Ambient] = WeakKeyDictionary()
 
 
@@ -146,7 +147,7 @@ def _inverse_mass(magnet: Energy, ambient_space: GFESpace) -> Callable[[Array], 
     element = ambient_space.bases[0].elem
     is_first_order = len(element.doflocs) == element.refdom.nnodes
     if is_first_order or not in_magnet.any():
-        inverse = np.zeros((len(in_magnet), 3))
+        inverse = np.zeros((len(in_magnet), 3))  # NumPy would broadcast one column slowly
         inverse[in_magnet] = 1 / (mass @ np.ones((in_magnet.sum(), 1)))
         return partial(np.multiply, inverse)
     regularised = mass + scipy.sparse.diags(_MASS_REGULARISATION * mass.diagonal())
@@ -184,8 +185,8 @@ def _nodal_derivatives(forms: list[Energy], m: GFEFunction, ambient_space: GFESp
         return derivatives
     energy = _total(local_forms)
     ambient = energy.gradient(ambient_space.function(m.values)).reshape(-1, 3)
-    is_own = all(isinstance(term.function, Density) for term in terms_of(energy))
-    if is_own and inner(m).space.factors[0].interpolation == "nonconforming":
+    has_only_magnet_terms = all(isinstance(term.function, Density) for term in terms_of(energy))
+    if has_only_magnet_terms and inner(m).space.factors[0].interpolation == "nonconforming":
         return derivatives + ambient
     along = np.einsum("kA,kA->k", ambient, m.values)[:, None] * m.values
     across = inner(m).vectors(energy.gradient(m).reshape(-1, 2))

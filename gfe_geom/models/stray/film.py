@@ -30,6 +30,8 @@ _LONGEST_SEGMENT = 1.7
 _POINTS_PER_SEGMENT = 4
 _POINTS_PER_SPACING = 1.5
 
+_UNIT_MASS = (1 + np.eye(3)) / 12  # the mass matrix of a linear triangle of area one
+
 # The charges have the columns ∂ₓMₓ + ∂ᵧMᵧ, ∂ₓM_z and ∂ᵧM_z, and a fourth of zeros. This matrix
 # takes M to the row whose ∂ₓ enters them, followed by the row whose ∂ᵧ does.
 _TO_OPERANDS = np.zeros((3, 2 * COLUMNS))
@@ -180,7 +182,7 @@ class FilmOperator:
         to_charges = self._charge_matrix(saturation, self.edges.incidence @ saturation)
         # The mass matrix of the local term t ∫ M_z².
         weights = self.thickness * saturation**2 * mesh.volumes()
-        cell_matrices = weights[:, None, None] * (1 + np.eye(3)) / 12
+        cell_matrices = weights[:, None, None] * _UNIT_MASS
         indices = mesh.cells.repeat(3, axis=1).ravel(), np.tile(mesh.cells, 3).ravel()
         mass = scipy.sparse.csr_matrix((cell_matrices.ravel(), indices), (n, n))
 
@@ -207,6 +209,6 @@ class FilmOperator:
             by_charge += (_charges(to_unit_charges, first) * potentials) @ _SIGNS
         by_edge = by_charge[count:].reshape(-1, 2).sum(axis=1)
         cells = self.mesh.cells
-        products = np.einsum("ci,ij,cj->c", a[cells, 2], (1 + np.eye(3)) / 12, m[cells, 2])
+        products = np.einsum("ci,ij,cj->c", a[cells, 2], _UNIT_MASS, m[cells, 2])
         local = 2 * self.thickness * saturation * self.mesh.volumes() * products
         return by_charge[:count] + by_edge @ incidence[self.charged] + local

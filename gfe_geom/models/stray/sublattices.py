@@ -16,7 +16,7 @@ from gfe_geom.spaces.state import State
 
 
 def saturation_ratio(materials: Materials, first: Materials) -> float:
-    """Return the Mₛ of one sublattice over that of the `first`, or raise unless it is a number."""
+    """Return the Mₛ of one sublattice over that of the `first`, or raise unless it is fixed."""
     (region, saturation), *others = materials
     (first_region, first_saturation), *first_others = first
     if region == first_region and not (others or first_others):

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from gfe_geom.linear.coarsening import lump
+from gfe_geom.linear.coarsening import sparsify
 from gfe_geom.linear.operator import Action
 from gfe_geom.linear.vectors import Vectors
 from gfe_geom.parallel.mpi.matrix import petsc_matrix
@@ -72,9 +72,9 @@ class _GamgCycle:
         entries = np.where(rows & coupled[matrix.indices], matrix.data / scale, 0)
         matrix = scipy.sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
         identity = (~coupled).astype(float)
-        identity[team.own.stop :] = 1  # `lump` needs a diagonal, which a ghost's row may lack
+        identity[team.own.stop :] = 1  # `sparsify` needs a diagonal, which a ghost may lack
         matrix = (matrix + scipy.sparse.diags_array(identity)).tocsr()
-        lump(matrix, team)
+        sparsify(matrix, team)
         self.row_scales = free[team.own] / scale  # zero at fixed nodes
         operator = petsc_matrix(team, matrix)
         operator.setOption(PETSc.Mat.Option.SPD, True)

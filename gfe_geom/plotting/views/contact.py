@@ -64,15 +64,17 @@ class ContactView(View):
         nodes = touching_nodes(inner(sampler.u), self._contact, next(self._times, None))
         x = space.nodes.T[nodes]
         sites = Sites(space.numbering.cells[nodes], space.numbering.reference[:, nodes], x)
-        if not len(x):
-            places = np.empty((0, 3))
-        elif isinstance(self.base, FieldView):
-            places = self.base.placed(x)
-        elif isinstance(self.base, BodyView):
-            places = pose(sampler, sites).positions
-        else:
-            places = np.vstack([np.c_[x, y] for y in real_coordinates(sampler.at(sites)).T])
+        places = self._places(sampler, sites, x) if len(x) else np.empty((0, 3))
         return ContactData(self.view.read(sampler), x, places)
+
+    def _places(self, sampler: FieldSampler, sites: Sites, x: Array) -> Array:
+        """Return where the picture shows the `sites`, which lie at `x` in the mesh."""
+        if isinstance(self.base, FieldView):
+            return self.base.placed(x)
+        if isinstance(self.base, BodyView):
+            return pose(sampler, sites).positions
+        # A graph has a curve for each component, and each curve gets the marks.
+        return np.vstack([np.c_[x, y] for y in real_coordinates(sampler.at(sites)).T])
 
     def prepare(self, canvas: Canvas, states: list[ContactData], colorbar: bool) -> None:
         self.view.prepare(canvas, [data.below for data in states], colorbar)

@@ -11,6 +11,6 @@ docs/theory.md#gradients-through-a-solve.
 - `eigenvalues.py`: simple eigenvalues, by their Rayleigh quotients.
 - `mass.py`: the quotient's denominator, where the mass matrix is the Jacobian of a residual.
 - `constrained.py`: a root under constraints, with its multipliers.
-- `constrained_stage.py`: an implicit stage in time under constraints.
+- `stage.py` and `constrained_stage.py`: an implicit stage in time, without and with constraints.
 - `steps.py`: the steps of the midpoint rule, with checkpoints.
 """

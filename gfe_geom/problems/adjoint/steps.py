@@ -13,7 +13,7 @@ import math
 from collections import ChainMap
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any
 
 import numpy as np
 from autograd.core import sum_outgrads
@@ -24,19 +24,14 @@ from gfe_geom.autodiff.outer import (
     current,
     is_traced,
     paused,
-    plus_changes,
-    refuse,
     replay,
 )
-from gfe_geom.forms.assembler import assemble_mass
-from gfe_geom.forms.form import Residual, terms_of
-from gfe_geom.forms.pointwise.rate import MidpointRate
-from gfe_geom.forms.traced import CHANGED_VARIABLE, parameter_changes
+from gfe_geom.forms.form import Residual
+from gfe_geom.forms.traced import CHANGED_VARIABLE
 from gfe_geom.functions.classes import GFEFunction, inner
-from gfe_geom.linear.solver import LinearSolver
-from gfe_geom.problems.adjoint.conditions import held_moves, imposed, refuse_traced_normals
-from gfe_geom.problems.adjoint.constrained_stage import HeldRows, constrained_stage
-from gfe_geom.problems.adjoint.root import root
+from gfe_geom.problems.adjoint.conditions import imposed, refuse_traced_normals
+from gfe_geom.problems.adjoint.constrained_stage import HeldRows
+from gfe_geom.problems.adjoint.stage import EulerStage, refuse_accuracy, traced_stage
 from gfe_geom.problems.equation import FormEquation
 from gfe_geom.problems.evolution import Evolution
 from gfe_geom.problems.nodal import NodalValues
@@ -44,7 +39,6 @@ from gfe_geom.problems.result import unsolved
 from gfe_geom.runtime.aliases import Array, Traced
 from gfe_geom.runtime.threads import serial_blas
 from gfe_geom.solvers.constrained_time.first_order import ConstrainedMidpoint
-from gfe_geom.solvers.constrained_time.projection import INSTANT
 from gfe_geom.solvers.constrained_time.timeline import Timeline
 from gfe_geom.solvers.constraints.stack import ByKey, Constraints
 from gfe_geom.solvers.time.equation import Scheme
@@ -52,14 +46,12 @@ from gfe_geom.solvers.time.midpoint import Midpoint
 from gfe_geom.spaces.state import State
 from gfe_geom.spaces.traced import (
     TracedField,
-    Tracked,
     at_rest,
     moves_of,
-    plain_of,
     refuse_ranks,
     tracked,
 )
-from gfe_geom.spaces.traced_maps import mapped, nodewise
+from gfe_geom.spaces.traced_maps import mapped
 
 # A repeated step must agree with the first to this share of its length, or to this multiple of the
 # tolerance of Newton's method.
@@ -68,79 +60,8 @@ _TOLERANCES = 100
 
 
 def _flat(state: State) -> Array:
+    """Return all nodal values of `state` as one vector."""
     return np.concatenate(state.points, axis=None)
-
-
-class _EulerStage(NamedTuple):
-    """A backward Euler step of the length `lag` from `old` to `state` at `time`.
-
-    Its fixed values are those of `anchor`, and it holds the `rows`, if any.
-    """
-
-    old: Tracked
-    state: State
-    time: float
-    lag: float
-    anchor: Tracked
-    rows: HeldRows | None
-
-
-def _traced_stage(
-    residual: Residual, plain: FormEquation, linear: LinearSolver, stage: _EulerStage
-) -> Any:
-    """Return the state of a `stage` of the traced `residual`, whose copy is in `plain`."""
-    unknowns = plain.unknowns
-    old, state, time, lag, anchor, rows = stage
-    before = plain_of(old)
-
-    def velocity(other: State) -> Array:
-        return MidpointRate(state, other, 2 * lag, unknowns.logs).velocity
-
-    problem = plain.stage(before, lag, time)
-    plain.set_time(time)
-    with paused():
-        mass = assemble_mass(problem.terms, state, velocity(before), plain.traces)
-    rest = at_rest(unknowns.space)
-    velocities = nodewise(velocity, old, leaders=unknowns.leaders)
-    of_old = attach(rest, [velocities], lambda g: [mass.transposed() @ g])
-    equation = FormEquation(residual, unknowns)
-    equation.set_time(time)
-    rate = MidpointRate(state, before, 2 * lag, unknowns.logs)
-    of_parameters = parameter_changes(terms_of(equation.form), state, 1, rate).vector
-    held = held_moves(unknowns, anchor, state)
-    change = plus_changes(rest, of_old, of_parameters)
-    if rows is None:
-        return root(problem, state, linear, held, change)
-    return constrained_stage(problem, state, linear, held, change, old, rows)
-
-
-def moved_out(residual: Residual, start: Tracked, scheme: Scheme, read: Boxes) -> Tracked:
-    """Return the first state of `scheme` as a function of `start`, which it may have moved out.
-
-    `read` are the boxes that the forms and the constraints depend on.
-    """
-    if not scheme.has_constraints:
-        return start
-    state = scheme.point
-    if not (read or isinstance(start, TracedField)):
-        return state
-    if not isinstance(scheme, ConstrainedMidpoint):
-        _refuse_accuracy()
-    if scheme.first_forces is None:
-        refuse("A start that is far from meeting the constraints", "Start nearer to them.")
-    if not len(scheme.first_forces.keys):
-        return tracked(state, moves_of(start))
-    refuse_ranks(state.space)
-    timeline = scheme.timeline
-    constraints = timeline.at(scheme.time)
-    rows = HeldRows(scheme.first_forces, constraints, constraints, state, lambda new, old: new)
-    stage = _EulerStage(start, state, scheme.time, INSTANT * timeline.duration, start, rows)
-    assert isinstance(scheme.equation, FormEquation)
-    return _traced_stage(residual, scheme.equation, scheme.solver.linear, stage)
-
-
-def _refuse_accuracy() -> NoReturn:
-    refuse("A run with accuracy=", "Leave that out, and set the steps by times or max_step.")
 
 
 class _Checkpoints:
@@ -150,6 +71,8 @@ class _Checkpoints:
     ----------
     times : list of float
         Step k leads from ``times[k]`` to ``times[k + 1]``.
+    equation, linear : FormEquation and LinearSolver
+        The plain equation and the solver with which steps were last repeated.
     """
 
     def __init__(self, residual: Residual, unknowns: NodalValues, start: Scheme) -> None:
@@ -239,8 +162,8 @@ class _Checkpoints:
             with paused():
                 sets = [self._constraints.at_time(each) for each in (time, end)]
             rows = HeldRows(self._forces[k], sets[0], sets[1], after, reflected)
-        stage = _EulerStage(old, middle, time, (end - start) / 2, anchor, rows)
-        midpoint = _traced_stage(self.residual, self.equation, self.linear, stage)
+        stage = EulerStage(old, middle, time, (end - start) / 2, anchor, rows)
+        midpoint = traced_stage(self.residual, self.equation, self.linear, stage)
         return moves_of(mapped(reflected, midpoint, old, end=after, leaders=leaders))
 
     def pull_back(self, steps: range, boxes: Sequence[Traced], adjoint: Array) -> list[Any]:
@@ -295,7 +218,7 @@ class TracedEvolution(Evolution):
     def _require_adjoint(self) -> None:
         """Raise unless the run can be differentiated."""
         if not isinstance(self._scheme, Midpoint):
-            _refuse_accuracy()
+            refuse_accuracy()
         refuse_ranks(self._equation.unknowns.space)
         refuse_traced_normals(self._equation.unknowns)
 
