@@ -7,4 +7,5 @@ every step. The files here tell it about the problem:
 - `trials.py`: the points that it tries, their energies, and the correction of a poor step.
 - `adapter.py`: all that is said in Pymanopt's terms, and why.
 - `saddles.py`: the step from a saddle to a lower point.
+- `zero_modes.py`: the same where the Hessian is singular, and higher orders decide.
 """

@@ -46,6 +46,20 @@ def predicted_gain(at: Linearisation) -> float:
     return at.unknowns.dot(at.residual, at.preconditioned_residual)
 
 
+class _DeferringRule(StoppingRule):
+    """A stopping rule that keeps its warning back, since the critical point may yet be left."""
+
+    _settled: tuple[float, float] | None = None
+
+    def settle_for(self, error: float, scale: float = 1.0) -> None:
+        self._settled = error, scale
+
+    def warn_if_inexact(self) -> None:
+        """Give the warning of `StoppingRule.settle_for`, if the accepted error calls for one."""
+        if self._settled is not None:
+            super().settle_for(*self._settled)
+
+
 class Iterates:
     """The points that an optimizer has accepted. Each joins `history`, and is tested for stopping.
 
@@ -88,7 +102,7 @@ class Iterates:
         self.tol = tol
         self.bar = bar
         self.history = history
-        self.stopping = StoppingRule(problem, tol)
+        self.stopping = _DeferringRule(problem, tol)
         self.inner_iterations = 0
         self._linearise(start, problem.earlier_scaling, None)
         self.units = self.model.units

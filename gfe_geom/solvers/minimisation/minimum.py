@@ -13,7 +13,7 @@ from gfe_geom.solvers.eigen.negative_curvature import is_sign_hidden
 from gfe_geom.solvers.error_check import check_error
 from gfe_geom.solvers.minimisation.adapter import run_optimizer
 from gfe_geom.solvers.minimisation.iterates import Iterates
-from gfe_geom.solvers.minimisation.saddles import point_below_saddle
+from gfe_geom.solvers.minimisation.saddles import point_below_degenerate, point_below_saddle
 from gfe_geom.solvers.minimisation.trials import Trials
 from gfe_geom.solvers.newton import Newton
 from gfe_geom.solvers.problem import Point, Problem
@@ -54,6 +54,20 @@ def _require_lower_bound(iterates: Iterates) -> None:
     if advice is not None:
         message = f"minimize finds no minimum. {advice}"
         raise ConvergenceError(message, iterates.u, tuple(iterates.history))
+
+
+def _lower_point(trials: Trials, start: Point) -> Point | None:
+    """Return a point below the critical point that `start` has led to, or None at a minimum.
+
+    Warns if rounding hides which it is.
+    """
+    lower = point_below_saddle(trials)
+    if lower is not None:
+        return lower
+    if is_sign_hidden(trials.iterates.model):
+        warn(f"The solution may be a saddle and no minimum, since {ILL_CONDITIONED}.")
+        return None
+    return point_below_degenerate(trials.iterates, start)
 
 
 def find_minimum(
@@ -97,9 +111,8 @@ def find_minimum(
             trials = Trials(iterates, newton=optimizer is None)
             _descend(trials, optimizer, iterations_left)
             leave_saddles = leave_saddles and not iterates.is_interrupted
-            start = point_below_saddle(trials) if leave_saddles else None
+            start = _lower_point(trials, start) if leave_saddles else None
             if start is None:
-                if leave_saddles and is_sign_hidden(iterates.model):
-                    warn(f"The solution may be a saddle and no minimum, since {ILL_CONDITIONED}.")
+                iterates.stopping.warn_if_inexact()
                 return Solution(iterates.u, tuple(history), iterates.model)
             del trials, iterates  # frees their factors before the next ones are made

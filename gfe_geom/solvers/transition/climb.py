@@ -3,21 +3,28 @@
 Newton's method alone goes to whatever critical point is near, and fails on a flat pass, where the
 least error across the path swamps the curvature along it. So the energy is minimised across the
 unstable mode, and only then maximised along it. This is hybrid eigenvector following. Newton's
-method finishes, and the index is counted at its result.
+method finishes, and the index is counted at its result. Where that has a zero mode, the energy
+itself is probed along it.
 """
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from gfe_geom.exceptions import REJECTED, ConvergenceError
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.warn import warn
 from gfe_geom.solvers.eigen.driver import eigenpairs, is_small
 from gfe_geom.solvers.eigen.lobpcg import Tolerance
-from gfe_geom.solvers.linearisation import BreakdownError
+from gfe_geom.solvers.linearisation import BreakdownError, Linearisation
+from gfe_geom.solvers.minimisation.zero_modes import ZeroModes
 from gfe_geom.solvers.newton import Newton
+from gfe_geom.solvers.probe import LARGE
+from gfe_geom.solvers.problem import Point
+from gfe_geom.solvers.progress import Iteration
 from gfe_geom.solvers.transition.hyperplane import ROUNDED_STIFFNESS, Hyperplane
 from gfe_geom.solvers.transition.landscape import Landscape, PathImage
 
@@ -30,6 +37,9 @@ _LEAST_OVERLAP = 0.3  # the cosine with the path from which a mode counts as alo
 _MOST_STRIDES = 40  # enough to bisect a stride down to `_HANDOVER`
 _MOST_RELAXATIONS = 30
 _MOST_NEWTON_STEPS = 20
+_MOST_LINEAR_STEPS = 80  # towards a degenerate saddle, where each gains only a fixed factor
+_LINEAR = 0.5  # there, a step leaves less than 1 / e of the gradient
+_SOFT = 1e-3  # of the curvature along the path: a mode that is softer may be a zero mode
 _RELAXED = 0.1  # the force and the step across the mode, as shares of those along it
 # In units of the spacing of the images:
 _HANDOVER = 1e-4  # the stride from which Newton's method takes over
@@ -48,6 +58,17 @@ class _Modes(NamedTuple):
     steps: list[Array]
     margins: Array
     converged: bool
+
+    @property
+    def may_have_zero(self) -> bool:
+        """Whether the mode above the lowest may be a zero mode."""
+        return bool((self.values[1:] <= self.margins[1:] + _SOFT * abs(self.values[0])).any())
+
+
+def _falls_steadily(history: tuple[Iteration, ...]) -> bool:
+    """Tell whether each step in the second half of Newton's `history` has lowered the gradient."""
+    norms = [each.residual for each in history[_MOST_NEWTON_STEPS // 2 :]]
+    return len(norms) > 1 and all(after < _LINEAR * before for before, after in pairwise(norms))
 
 
 class Climb:
@@ -68,6 +89,7 @@ class Climb:
         self._tangent = tangent
         self._longest_stride = reach / 2
         self._last_stride = 0.0
+        self._degenerate_energy = math.inf  # of the last point that was left along a zero mode
 
     @property
     def _slope(self) -> float:
@@ -175,16 +197,51 @@ class Climb:
         self._last_stride = stride
         self._move_to(replace(image, trust=self.image.trust))
 
-    def _converge(self) -> None:
-        """Move to the critical point, by Newton's method."""
+    def _newton(self, u: Point, most_steps: int) -> Point:
         landscape = self.landscape
-        newton = Newton(
-            landscape.problem, landscape.new_solver(), landscape.tol, _MOST_NEWTON_STEPS
-        )
+        newton = Newton(landscape.problem, landscape.new_solver(), landscape.tol, most_steps)
+        return newton.run(u).point
+
+    def _converge(self) -> bool:
+        """Move to the critical point by Newton's method, or past a degenerate one. Tell which."""
+        landscape = self.landscape
         try:
-            self._move_to(landscape.image(newton.run(self.image.u).point))
+            try:
+                u = self._newton(self.image.u, _MOST_NEWTON_STEPS)
+            except ConvergenceError as slow:
+                if not _falls_steadily(slow.history):
+                    raise
+                self._move_to(landscape.image(slow.u))
+                if self._leave_along_zero_mode():
+                    return False
+                u = self._newton(slow.u, _MOST_LINEAR_STEPS)
         except ConvergenceError as error:
             raise LostError(str(error).partition(". ")[0]) from None
+        self._move_to(landscape.image(u))
+        return True
+
+    def _leave_along_zero_mode(self) -> bool:
+        """Move downhill if the energy falls along a zero mode across the path. Tell whether so."""
+        landscape = self.landscape
+        image = self.image
+        linear = landscape.new_solver()
+        linear.direct |= landscape.unknowns.count < LARGE and linear.factors_fit
+        system = image.system if linear.direct else landscape.problem.linearise(image.u, True)
+        at = Linearisation(landscape.unknowns, linear, image.u, system)
+        error = at.scaling.error(at.step, landscape.units)
+        zero_modes = ZeroModes(landscape.problem, at, landscape.units, error, self._direction)
+        lower = zero_modes.point_below()
+        if lower is None:
+            return False
+        if image.energy > self._degenerate_energy - landscape.rounding:
+            warn(
+                "The barrier may be too high: the energy falls along a zero mode of the saddle, "
+                "but no lower saddle was found there. Try a guess that passes beside this saddle."
+            )
+            return False
+        self._degenerate_energy = image.energy
+        self._move_to(landscape.image(lower))
+        return True
 
     def _saddle(self, modes: _Modes) -> PathImage:
         """Return the critical image as a saddle, given that no mode across the path is unstable."""
@@ -195,6 +252,17 @@ class Climb:
         # On a plateau, rounding hides the curvature along the path, which counts even so.
         index = max(int(np.sum(modes.values < -modes.margins)), 1)
         return replace(self.image, kind="saddle", unstable=self._direction, index=index)
+
+    def _advance(self) -> bool:
+        """Take one stride uphill, or finish if the pass is near. Tell whether it is reached."""
+        if self._slope * self._last_stride < 0:  # the pass lies within the last stride
+            self._longest_stride = abs(self._last_stride) / 2
+        stride = self._stride()
+        is_flat = abs(stride * self._slope) <= self.landscape.rounding
+        if is_flat or abs(stride) <= _HANDOVER * self.reach:
+            return self._converge()
+        self._ascend(stride)
+        return False
 
     def run(self) -> PathImage:
         """Return the saddle, or else a regular image that lies lower and well beside the path.
@@ -208,19 +276,14 @@ class Climb:
             if downhill is not None:
                 plane = self._plane()
                 self._move_to(plane.descend(plane.step(None, downhill), downhill))
+                is_critical = False
             elif is_critical:
-                return self._saddle(modes)
+                saddle = self._saddle(modes)
+                if not (modes.may_have_zero and self._leave_along_zero_mode()):
+                    return saddle
+                is_critical = False
             elif count:
-                if self._slope * self._last_stride < 0:  # the pass lies within the last stride
-                    self._longest_stride = abs(self._last_stride) / 2
-                stride = self._stride()
-                is_flat = abs(stride * self._slope) <= self.landscape.rounding
-                is_critical = is_flat or abs(stride) <= _HANDOVER * self.reach
-                if is_critical:
-                    self._converge()
-                else:
-                    self._ascend(stride)
-            is_critical = is_critical and downhill is None
+                is_critical = self._advance()
             if not is_critical:
                 self._relax()
             if self._displacement()[0] > _FARTHEST_CLIMB * self.reach:
