@@ -237,9 +237,7 @@ def _vertex_pairs(space: Discretisation, pairs: NodePairs) -> Array:
 
 
 def _is_condition(fixed: Any) -> bool:
-    """Tell whether `fixed` is a name or an object like `Dirichlet`, and not bare nodes."""
-    return isinstance(fixed, str | Condition | list | tuple) and not _is_index_list(fixed)
-
-
-def _is_index_list(fixed: Any) -> bool:
-    return isinstance(fixed, list | tuple) and not any(map(_is_condition, fixed))
+    """Tell whether `fixed` is or contains a name or a `Condition`, and is not just bare nodes."""
+    if isinstance(fixed, list | tuple):
+        return any(map(_is_condition, fixed))
+    return isinstance(fixed, str | Condition)

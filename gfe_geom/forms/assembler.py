@@ -385,5 +385,5 @@ class _Assembler:
             add_vectors(self.vector, *place, vectors)
         _add_cell_matrices(self.matrix, places, cells.matrices)
         for (a, b), matrices in cells.surrogates.items():
-            surrogate = self.surrogates[a % len(self.surrogates)]
+            surrogate = self.surrogates[a % len(self.space.factors)]  # both ends share it
             surrogate.add((places[a][0], 0), (places[b][0], 0), matrices)

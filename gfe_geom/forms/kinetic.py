@@ -170,7 +170,7 @@ class KineticEnergy:
         traced = self.traces.get(term, local.batch)
         if traced is None:
             traced = trace_term(BatchDensity(term, local, kinetic=True))
-            if traced.looked:
+            if traced.depends_on_values:
                 raise Untraceable("it looks at the values")
             self.traces.add(traced, local.batch)
         return traced

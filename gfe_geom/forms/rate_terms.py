@@ -47,7 +47,7 @@ def _use_in_term(term: Term, space: Discretisation) -> _UseOfRate:
     if not batches:
         return _UNKNOWN
     traced = trace_at_zero(term.current(), space, batches[0].first_block(), with_rates=True)
-    if traced is None or traced.looked:
+    if traced is None or traced.depends_on_values:
         return _UNKNOWN
     size = sum(site.factor.geometry.size for site in space.sites(batches[0]))
     first = (1 + space.grid.coordinates) * size  # u and its gradient come before u.dot

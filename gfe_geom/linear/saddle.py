@@ -67,6 +67,7 @@ class SaddleFactorisation(Factorisation):
     def __init__(self, matrix: BlockMatrix, free: Array, stiffness: Array) -> None:
         assert matrix.maximised is not None
         self._maximised = matrix.maximised
+        self._maximised_count = int(self._maximised.sum())
         self._minimised = free & ~self._maximised
         self._solved_for = free
         self._grounds = _grounds(matrix, self._maximised)
@@ -74,7 +75,8 @@ class SaddleFactorisation(Factorisation):
 
     def _shifted(self, shift: float, extra: float = 0.0) -> ScaledSystem:
         """Return H with `shift` added to A, and the least shift to C. Both gain `extra`."""
-        of_maximised = (shift if 0 < shift < LEAST_SHIFT else LEAST_SHIFT) + extra + self._grounds
+        least = shift if 0 < shift < LEAST_SHIFT else LEAST_SHIFT
+        of_maximised = least + extra + self._grounds  # a ground is as stiff as its node
         shifts = np.where(self._maximised, -of_maximised, shift + extra)
         matrix = self.matrix.with_data(self.matrix.data.copy())
         matrix.add_diagonal(shifts * self._stiffness * self.free)
@@ -99,11 +101,9 @@ class SaddleFactorisation(Factorisation):
         def solve(right: Array) -> Array:
             return -factors.solve(right)
 
-        return TriangularFactors(factors.unknowns, solve, solve, lambda: (-1) ** self._count)
-
-    @property
-    def _count(self) -> int:
-        return int(self._maximised.sum())
+        return TriangularFactors(
+            factors.unknowns, solve, solve, lambda: (-1) ** self._maximised_count
+        )
 
     def try_definite(self, shift: float = LEAST_SHIFT) -> bool:
         self._factors = None
@@ -123,11 +123,11 @@ class SaddleFactorisation(Factorisation):
         for extra in INERTIA_SHIFTS:
             count = self.symbolic.multifrontal.negative_eigenvalues(self._shifted(shift, extra))
             if count is not None:
-                return max(count - self._count, 0)
+                return max(count - self._maximised_count, 0)
         raise RuntimeError("The matrix is not finite.")
 
     def determinant_sign(self) -> int:
-        return int(super().determinant_sign() * (-1) ** self._count)
+        return int(super().determinant_sign() * (-1) ** self._maximised_count)
 
 
 def factorisation_of(matrix: BlockMatrix, free: Array, stiffness: Array) -> Factorisation:

@@ -61,6 +61,7 @@ def classes_of(space: Discretisation, all_pairs: list[NodePairs], free: Array) -
         for columns, edges in _column_groups(space, index, all_pairs):
             fixed = (~free[:, columns]).sum(axis=1)
             is_active = space.active[:, columns[0]]
+            # A leader must have unknowns, and should be fixed in as many of them as any follower.
             links = _links(space, index, columns, edges, [fixed_in_factor, fixed, is_active])
             loops = _loops(links, edges)
             links = links.chosen(is_active[links.followers] & (links.followers != links.leaders))
@@ -129,17 +130,7 @@ def _links(
     firsts = nodes.searchsorted(np.concatenate([each.pairs.nodes for each in edges]))
     seconds = nodes.searchsorted(np.concatenate([each.pairs.others for each in edges]))
     labels = component_labels(len(nodes), firsts, seconds)
-
-    is_active = space.active[nodes, columns[0]]
-    is_alone = (np.bincount(labels, is_active) == 1) & (np.bincount(labels) > 1)
-    lone_nodes = nodes[is_active & is_alone[labels]]
-    if len(lone_nodes):
-        node = lone_nodes[0]
-        raise ValueError(
-            f"A Tie joins {named_node(space, node)} only to nodes at which factor {index} has no "
-            "unknowns, since its order is lower. Tie vertices to vertices, or choose another "
-            "factor=."
-        )
+    _refuse_lone_nodes(space, index, nodes, labels)
 
     # Among equals, the user's `nodes` lead their `others`, and then the lowest index leads.
     never_follows = np.bincount(seconds[firsts != seconds], minlength=len(nodes)) == 0
@@ -147,6 +138,22 @@ def _links(
     best = rising[np.searchsorted(labels[rising], np.unique(labels), side="right") - 1]
     leaders = nodes[best[labels]]
     return Links(index, columns, nodes, leaders, _turns_from_leaders(nodes, leaders, edges))
+
+
+def _refuse_lone_nodes(space: Discretisation, index: int, nodes: Array, labels: Array) -> None:
+    """Raise if only one node of a class has unknowns in the factor `index`.
+
+    `labels` ``(k,)`` holds the class of each of the `nodes`.
+    """
+    is_active = space.active[nodes, space.factors[index].steps.start]
+    is_alone = (np.bincount(labels, is_active) == 1) & (np.bincount(labels) > 1)
+    lone_nodes = nodes[is_active & is_alone[labels]]
+    if len(lone_nodes):
+        raise ValueError(
+            f"A Tie joins {named_node(space, lone_nodes[0])} only to nodes at which factor {index} "
+            "has no unknowns, since its order is lower. Tie vertices to vertices, or choose "
+            "another factor=."
+        )
 
 
 def _edge_turns(edges: list[_Edges]) -> list[Array] | None:

@@ -41,9 +41,10 @@ def _maps(links: Links, point: State) -> Array:
 
 def _is_turned(links: Links, point: State) -> bool:
     """Return whether the ambient vectors of followers differ from those of their leaders."""
-    geometry = point.space.factors[links.factor].geometry
-    if links.turns is not None or isinstance(geometry, FlatGeometry):
-        return links.turns is not None
+    if links.turns is not None:
+        return True
+    if isinstance(point.space.factors[links.factor].geometry, FlatGeometry):
+        return False
     return bool(are_apart(links, point.points[links.factor][links.leaders], point).any())
 
 
@@ -78,6 +79,10 @@ class TiedValues(SlipValues):
     ----------
     classes : Classes
         Which nodes follow which, in each factor.
+    leaders : array, ``(n, dim)``
+        The node that each unknown follows, or else its own.
+    has_turned_ties : bool
+        Whether any follower moves by other ambient vectors than its leader does.
     folding : Folding
         The elimination of the followers, with one link for each follower and leader.
     follows : mask, ``(n, dim)``
@@ -109,7 +114,7 @@ class TiedValues(SlipValues):
 
         keys = np.unique((own * space.count + leaders)[self.follows])
         self.folding = Folding(*np.divmod(keys, space.count))
-        self._rows = [
+        self._rows = [  # for each of ``classes.links``, its rows among the links of `folding`
             keys.searchsorted(links.followers * space.count + links.leaders)
             for links in self.classes.links
         ]
@@ -120,6 +125,7 @@ class TiedValues(SlipValues):
         return self.free_of_dirichlet & ~self.follows
 
     def _normals(self) -> Iterator[tuple[int, Array, Array]]:
+        """Return the slip planes, all at leaders: those of their class, and those of any axis."""
         planes_of: dict[int, list[tuple[Array, Array]]] = {}
         for index, nodes, normals in gathered_normals(self.space, list(self.symmetries)):
             for plane in normals.swapaxes(0, 1):

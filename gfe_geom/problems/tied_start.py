@@ -224,6 +224,17 @@ def _varying_jumps(
                 yield pairs, jump
 
 
+def _warn_of_varying_jump(space: Discretisation, index: int, pairs: NodePairs) -> None:
+    """Warn that the factor `index` keeps a jump which varies along the sides of `pairs`."""
+    warn(
+        f"The start is not periodic in {describe(space.factors[index].geometry.manifold)}: its "
+        f"jump between the sides of {named_node(space, pairs.nodes[0])} and "
+        f"{named_node(space, pairs.others[0])} varies along them, and the solution keeps it. "
+        "Start from a periodic function, plus any linear one. If the jump is meant, give Tie "
+        "the pairs as indices."
+    )
+
+
 def equalisation(start: State, fixed: Any) -> Equalisation:
     """Return the map that gives `start` the values which its ties need.
 
@@ -236,24 +247,19 @@ def equalisation(start: State, fixed: Any) -> Equalisation:
     free = free_unknowns(space, fixed)
     classes = classes_of(space, all_pairs, free)
     equal = []
-    suspects = []
+    varying = []
     for links in classes.links:
-        if keeps_offset(space.factors[links.factor].geometry):
-            jumps = list(_varying_jumps(start, links, all_pairs, free))
-            on_mesh = [jump for pairs, jump in jumps if pairs.of_mesh]
-            if not on_mesh or any(jump.is_meant for jump in on_mesh):
-                suspects += [(links.factor, pairs) for pairs, _ in jumps]
-                continue
-        equal.append(links)
-    if suspects:
-        index, pairs = suspects[0]
-        warn(
-            f"The start is not periodic in {describe(space.factors[index].geometry.manifold)}: its "
-            f"jump between the sides of {named_node(space, pairs.nodes[0])} and "
-            f"{named_node(space, pairs.others[0])} varies along them, and the solution keeps it. "
-            "Start from a periodic function, plus any linear one. If the jump is meant, give Tie "
-            "the pairs as indices."
-        )
+        if not keeps_offset(space.factors[links.factor].geometry):
+            equal.append(links)
+            continue
+        jumps = list(_varying_jumps(start, links, all_pairs, free))
+        on_mesh = [jump for pairs, jump in jumps if pairs.of_mesh]
+        if on_mesh and not any(jump.is_meant for jump in on_mesh):
+            equal.append(links)
+        else:
+            varying += [(links.factor, pairs) for pairs, _ in jumps]
+    if varying:
+        _warn_of_varying_jump(space, *varying[0])
     equal_columns = {links.columns[0] for links in equal}
     return Equalisation(equal, [each for each in classes.loops if each.columns[0] in equal_columns])
 

@@ -201,7 +201,7 @@ class ReducedProblem(_Part):
         try:
             found = newton.run(guess).point
         except ConvergenceError as error:
-            if hasattr(newton, "last"):
+            if hasattr(newton, "last"):  # it has linearised once, which may show the cause
                 with np.errstate(all="ignore"):
                     _refuse_convex(newton.last)
             raise NoMaximumError(_NO_MAXIMUM) from error

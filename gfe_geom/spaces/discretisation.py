@@ -284,19 +284,20 @@ class Discretisation:
             return self.pattern
         pattern = self._patterns.get(coupled)
         if pattern is None:
-            pairs = []
-            for batch in (batch for region in coupled for batch in self.quadrature(*region)):
-                near, far = (
-                    np.hstack([end.nodes(layout) for layout in self.numbering.layouts])
-                    for end in batch.ends
-                )
-                pairs.append(
-                    np.reshape(np.broadcast_arrays(near[:, None], far[:, :, None]), (2, -1))
-                )
-            pattern = with_interface(self.pattern, *np.hstack(pairs))
+            paired = [batch for region in coupled for batch in self.quadrature(*region)]
+            pairs = np.hstack([self._coupled_nodes(batch) for batch in paired])
+            pattern = with_interface(self.pattern, *pairs)
             recent = list(self._patterns.items())[1 - _CACHED_PATTERNS :]
             self._patterns = dict([*recent, (coupled, pattern)])
         return pattern
+
+    def _coupled_nodes(self, batch: Batch) -> Array:
+        """Return the pairs ``(2, k)`` of any node of a cell of `batch` and any of its partner."""
+        near, far = (
+            np.hstack([end.nodes(layout) for layout in self.numbering.layouts])  # (B, m, L)
+            for end in batch.ends
+        )
+        return np.reshape(np.broadcast_arrays(near[:, None], far[:, :, None]), (2, -1))
 
     def sites(self, batch: Batch) -> list[Site]:
         """Return each factor on `batch`, and then each on its `other` if it has one."""

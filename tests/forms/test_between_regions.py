@@ -69,6 +69,15 @@ def test_quadrature_is_exact_between_the_faces_of_solids(kind):
     assert (flux(identity(mesh)), flux.lumped()(identity(mesh))) == pytest.approx((4, 4))
 
 
+@pytest.mark.parametrize("order", [3, 5])
+def test_products_of_shape_functions_are_exact_on_quadrilaterals(order):
+    mesh = layers(1, 2, kind=skfem.MeshQuad)
+    zero = gfe.GFESpace.lagrange(mesh, Euclidean(1), order).interpolate([0.0])
+    across = gfe.Energy(lambda u, w: w.other[0] ** 2).between("first", "second").hessian(zero)
+    direct = gfe.Energy(lambda u, w: u[0] ** 2, on="second").hessian(zero)
+    assert abs(across - direct).max() < 1e-12 * abs(direct).max()
+
+
 def test_a_mixed_mesh():
     triangles = skfem.MeshTri().refined(2).with_boundaries({"near": lambda x: x[0] == 1})
     quads = skfem.MeshQuad.init_tensor([2, 3], np.linspace(0, 1, 4))

@@ -47,13 +47,30 @@ class QuadraticValue(NamedTuple):
     forces: list[Array]  # M x + b of each factor, (nodes, A)
 
 
+class _Block(NamedTuple):
+    """A summand of M: `weight` times a `coupling` between two factors, given by their indices."""
+
+    weight: float
+    row: int
+    column: int
+    coupling: Coupling
+
+
+class _AffinePart(NamedTuple):
+    """A summand of c + b·x: `weight` times a `constant` and a vector, or None, for each factor."""
+
+    weight: float
+    constant: float
+    vectors: list[Array | None]
+
+
 def _trace(term: Term, space: Discretisation, batch: Batch) -> tuple[TracedTerm, Polynomial]:
     """Return a term's trace on a batch, and its polynomial. Raise `Untraceable` if it has none."""
     traced = trace_term(BatchDensity(term, ZeroValues(space, batch, order=0, with_rates=False)))
     sizes = tuple(factor.geometry.size for factor in space.factors)
     constants = len(traced.parameters) - 1 + sum(array.shape[1] for array in traced.data)
     polynomial = as_polynomial(traced.formula.listing, sizes, space.grid.coordinates, constants)
-    if polynomial is None or traced.looked:
+    if polynomial is None or traced.depends_on_values:
         raise Untraceable("a term that need not be quadratic")
     return traced, polynomial
 
@@ -103,10 +120,9 @@ class Quadratic:
         self.space = space
         self.terms: list[Term] = []
         self.others: list[Term] = []
-        # Each entry of these lists starts with the weight of its term.
-        self._integrals: list[tuple[float, QuadraticIntegral]] = []
-        self._couplings: list[tuple[float, int, int, Coupling]] = []
-        self._affine: list[tuple[float, float, list[Array | None]]] = []
+        self._integrals: list[tuple[float, QuadraticIntegral]] = []  # each after its term's weight
+        self._blocks: list[_Block] = []
+        self._affine: list[_AffinePart] = []
         suits = _suits(space)
         with np.errstate(all="ignore"):
             for term in terms:
@@ -115,9 +131,9 @@ class Quadratic:
                 else:
                     self.others.append(term)
             for weight, integral in self._integrals:
-                self._couplings += [(weight, *coupling) for coupling in integral.couplings()]
+                self._blocks += [_Block(weight, *each) for each in integral.couplings()]
             for weight, integral in self._integrals:
-                self._affine.append((weight, *integral.affine_part()))
+                self._affine.append(_AffinePart(weight, *integral.affine_part()))
 
     def _take(self, term: Term) -> bool:
         """Trace an energy, store its integrals if it is quadratic, and return whether it is."""
@@ -136,7 +152,7 @@ class Quadratic:
         """Return the energy and its gradient at the packed values ``(nodes, A)`` of each factor."""
         forces = [np.zeros(x.shape) for x in points]
         summands: list[float] = []
-        for weight, a, b, coupling in self._couplings:
+        for weight, a, b, coupling in self._blocks:
             summands += (coupling.apply(weight, points[a], points[b], forces[a]) / 2).tolist()
         for weight, constant, vectors in self._affine:
             summands.append(weight * constant)
@@ -156,7 +172,7 @@ class Quadratic:
         """
         frames = [np.require(at.frames, requirements=["C", "W"]) for at in u.tangents]
         offsets = [factor.steps.start for factor in self.space.factors]
-        for weight, a, b, coupling in self._couplings:
+        for weight, a, b, coupling in self._blocks:
             coupling.add_to(matrix, weight, (frames[a], offsets[a]), (frames[b], offsets[b]))
         # To `BlockMatrix.add`, each node is a cell of one node, in a lane of its own.
         nodes = np.arange(self.space.count, dtype=np.int32)[None, None]

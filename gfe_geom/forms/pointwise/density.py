@@ -60,10 +60,10 @@ class BatchDensity:
     Attributes
     ----------
     inputs : list of arrays
-        The value ``(*shape, G, L)`` and gradient ``(*shape, d, G, L)`` of each factor of `u` in
-        turn. For a residual in time and a `kinetic` energy, ``u.dot`` of each factor follows.
+        The value ``(*shape, G, L)`` and gradient ``(*shape, d, G, L)`` of `u` at each `Site` in
+        turn. For a residual in time and a `kinetic` energy, ``u.dot`` at each site follows.
     field_count : int
-        How many of the `inputs` are values and gradients: twice the number of factors.
+        How many of the `inputs` are values and gradients: twice the number of sites.
     is_differentiable : bool
         Whether the function is meant to be written for autograd.
     """
@@ -143,7 +143,7 @@ class BatchDensity:
         """Return the user's result, for arguments whose arrays have passed these two guards."""
         space = self.values.space
         target, flat = sub_target(space.target, self.term.factor)
-        seen = range(len(space.factors))[flat]
+        seen = range(len(space.factors))[flat]  # all factors, unless the term lies `on_factor`
         all_sites = enumerate(zip(space.sites(self.batch), self._raw_factors(inputs), strict=True))
         raw_u = {a: field for a, (site, field) in all_sites if site.number in seen}
         geometries = target.factors * len(self.batch.ends)

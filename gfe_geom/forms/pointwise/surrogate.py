@@ -118,7 +118,8 @@ def cell_surrogates(local: Local, shift: float) -> dict[tuple[int, int], Array]:
         matrices[a, a] = _cell_matrices(stiffness, mass, *shapes[a], *shapes[a])
         if local.batch.other is not None:
             sizes.append(np.maximum(mass - stiffness / diameter / diameter, 0))
-    for a, b in enumerate(range(len(space.factors), len(local.sites))):
+    for b in range(len(space.factors), len(local.sites)):  # the sites at the far end, if any
+        a = local.sites[b].number  # the same factor at the near end
         coupling = _coupling(local, shift, a, b, sizes)
         if coupling is not None:
             matrices[a, b] = _cell_matrices(0 * coupling, coupling, *shapes[a], *shapes[b])

@@ -38,7 +38,7 @@ class TracedTerm(NamedTuple):
     parameters : array
         The term's weight, and then the formula's parameters.
     data : list of arrays, ``(G, entries, L)``
-    looked : bool
+    depends_on_values : bool
         Whether the function looked at the numbers of `u`, as an ``if`` does. Unless it did, the
         trace holds for every `u`.
     is_closed : bool
@@ -49,7 +49,7 @@ class TracedTerm(NamedTuple):
     formula: Formula
     parameters: Array
     data: list[Array]
-    looked: bool
+    depends_on_values: bool
     is_closed: bool
 
 
@@ -75,7 +75,7 @@ def trace_term(density: BatchDensity) -> TracedTerm:
         formula,
         np.append(term.weight, formula.parameters(record.constants)),
         formula.data(record.constants, points),
-        looked=record.looked or (record.peeked and bool(formula.varying)),
+        depends_on_values=record.looked or (record.peeked and bool(formula.varying)),
         is_closed=not (record.looked or density.used_points or formula.varying),
     )
 
@@ -98,8 +98,8 @@ def trace_at_zero(
 def in_order_of_inputs(fields: Sequence[Array]) -> list[Any]:
     """Return the entries of fields ``(1 + d, A)`` in the order in which a formula takes them.
 
-    That is the order of `BatchDensity.inputs`: for each factor its value, and then the gradient of
-    each component.
+    That is the order of `BatchDensity.inputs`: for each site its value, and then the gradient of
+    each component. A form between two regions has two sites for each factor.
     """
     entries: list[Any] = []
     for field in fields:
@@ -135,7 +135,7 @@ class TraceCache:
         """Store a trace that was made on `batch`, unless it holds for one `u` only."""
         if traced.is_closed:
             self._closed[traced.term] = traced
-        elif not traced.looked:
+        elif not traced.depends_on_values:
             self._by_batch[traced.term, batch] = traced
 
     def built(self, build: Callable[..., T], *arguments: Hashable) -> T:

@@ -159,7 +159,8 @@ class Part:
     def direction(self, name: str, cells: Array, inverse: Array) -> Array:
         """Return the unit ``"normal"`` or ``"tangent"``, ``(..., d)``, at some points.
 
-        The points lie in `cells` ``(...)``, and `inverse` is J⁺ ``(..., r, d)`` there.
+        The points lie in `cells` ``(...)``, and `inverse` ``(..., r, d)`` is the pseudoinverse of
+        the Jacobian there, whose rows are the gradients of ξ.
         """
         vectors = inverse[..., 0, :]
         if name == "normal":

@@ -171,8 +171,9 @@ def hand_down(old: Mesh, new: Mesh) -> None:
 
     It is also periodic if that is.
     """
+    extras = getattr(old, "validate", None)  # the `Extras`, if `old` is a mesh and has any
     attach(new, placement=_recorded(old))
-    attach(new, is_periodic=getattr(getattr(old, "validate", None), "is_periodic", False))
+    attach(new, is_periodic=getattr(extras, "is_periodic", False))
 
 
 def _handing_down(method: Callable[..., Any], source: int) -> Callable[..., Any]:

@@ -1,13 +1,12 @@
 """The region of `Form.between`, as the user has given it. `pairs.py` finds its points in a mesh."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gfe_geom.spaces.mesh.grid import Name
-from gfe_geom.spaces.nodes.regions import Points, read_region
+from gfe_geom.spaces.nodes.regions import Points, interned, read_region
 
 
 @dataclass(frozen=True)
@@ -41,11 +40,6 @@ class Between:
         return f"{self.region!r} and {self.other!r}"
 
 
-# Equal arguments give the same object, which keeps a space's batches for it alive. So a form that
-# is made anew for each load does not pair its points again.
-_recent = functools.lru_cache(maxsize=256)(lambda between: between)
-
-
 def _read_node_list(nodes: Any) -> NodeList:
     """Return the user's node indices, or raise."""
     indices = np.atleast_1d(nodes)
@@ -63,7 +57,7 @@ def read_between(region: Any, other: Any, *, by_index: bool) -> Between:
                 f"With by_index=True, between pairs the nodes in order, but it has {near} on one "
                 f"side and {far} on the other."
             )
-        return _recent(Between(near, far))
+        return interned(Between(near, far), len(near.indices))
     ends = []
     for given in (region, other):
         try:
@@ -76,4 +70,5 @@ def read_between(region: Any, other: Any, *, by_index: bool) -> Between:
                 f"of points, not {given!r}."
             )
         ends.append(end)
-    return _recent(Between(*ends))
+    between = Between(*ends)
+    return interned(between, between.count or 0)

@@ -13,6 +13,7 @@ from skfem.refdom import RefLine, RefTri
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.cells.elements import facet_vertices
 from gfe_geom.spaces.cells.embedding import left_inverse, measure
+from gfe_geom.spaces.cells.lagrange import order_along_edges
 from gfe_geom.spaces.cells.quadrature import quadrature
 from gfe_geom.spaces.mesh.faces import ClosestPoints, Faces
 from gfe_geom.spaces.mesh.grid import Grid
@@ -117,6 +118,16 @@ def _on_pieces(faces: Faces, pieces: Pieces, guess: Array, degree: int) -> NearR
     return _on_faces(faces, rows[is_real], reference, np.outer(sizes, weights), guess[is_real])
 
 
+def _total_degree(faces: Faces) -> int:
+    """Return the total degree of a product of two shape functions on a piece of these faces.
+
+    The pieces of a quadrilateral are not aligned with it, so the degrees in its two directions add.
+    """
+    is_simplex = len(faces.vertices) == faces.dim + 1
+    order = order_along_edges(faces.part.basis.elem)
+    return max(product_degree(faces.part), 2 * order if is_simplex else 4 * order)
+
+
 def gauss_rules(groups: list[Faces], far: ClosestPoints | None) -> Iterator[NearRule]:
     """Yield the rules on faces, which are cut where the closest face of `far` changes."""
     for faces in groups:
@@ -128,7 +139,7 @@ def gauss_rules(groups: list[Faces], far: ClosestPoints | None) -> Iterator[Near
         if is_whole.any():
             yield _on_whole_faces(faces, pieces.rows[is_whole], guess[is_whole])
         if not is_whole.all():
-            degree = max(product_degree(group.part) for group in (faces, *far.groups))
+            degree = max(map(_total_degree, [faces, *far.groups]))
             if faces.dim == 1:
                 degree += DEGREES_FOR_DATA  # which cost little on a line
             yield _on_pieces(faces, pieces.chosen(~is_whole), guess[~is_whole], degree)

@@ -7,7 +7,7 @@ in shapes in `gfe_geom.spaces`.
 
 import functools
 import numbers
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -77,11 +77,22 @@ class Points:
 
 Region = Name | Points | None  # None stands for all cells
 
-# Equal coordinates give the same `Points` object, with its cache. So a form that is made anew for
-# each load does not locate its points again. Of large sets, which take much memory, few are kept.
-_LARGE_SET = 1000
-_recent_small_sets = functools.lru_cache(maxsize=256)(lambda points: points)
-_recent_large_sets = functools.lru_cache(maxsize=2)(lambda points: points)
+_AnyRegion = TypeVar("_AnyRegion")
+
+_LARGE_SET = 1000  # points, whose batches take much memory
+_RECENT_SMALL_SETS = 256  # enough for a form with a term for each of many point loads
+_RECENT_LARGE_SETS = 4  # a form between two large sets takes three: each set, and the pair
+_recent_small_sets = functools.lru_cache(_RECENT_SMALL_SETS)(lambda region: region)
+_recent_large_sets = functools.lru_cache(_RECENT_LARGE_SETS)(lambda region: region)
+
+
+def interned(region: _AnyRegion, count: int) -> _AnyRegion:
+    """Return a recent object that equals `region`, which lists `count` points, or else `region`.
+
+    Batches are cached while their region lives. So a form that is made anew for each load does not
+    locate or pair its points again.
+    """
+    return (_recent_large_sets if count > _LARGE_SET else _recent_small_sets)(region)
 
 
 def read_region(on: Any) -> Region:
@@ -102,7 +113,7 @@ def read_region(on: Any) -> Region:
     if not is_finite.all():
         index = is_finite.argmin()
         raise ValueError(f"Point {index}, at {points.x[:, index].tolist()}, is NaN or infinite.")
-    return (_recent_large_sets if points.count > _LARGE_SET else _recent_small_sets)(points)
+    return interned(points, points.count)
 
 
 def unit_weight_batches(grid: Grid, cells: Array, reference: Array, size: int) -> list[Batch]:
