@@ -69,13 +69,18 @@ class FormDynamics(FormEquation, SecondOrderEquation):
         if not self.unknowns.any(masses != 0):
             raise ValueError("The kinetic energy in mass= is zero for every motion. Leave it out.")
         is_negative = masses[:, 0] < -_MASS_ROUNDING * np.abs(masses).max(axis=1)
-        space = self.unknowns.space
-        with space.team.apart():
-            for node in np.flatnonzero(is_negative[space.team.own])[:1]:
+        team = self.unknowns.team
+        with team.apart():
+            for node in np.flatnonzero(is_negative[team.own])[:1]:
                 raise ValueError(
-                    f"The kinetic energy in mass= is negative for a motion of node "
-                    f"{space.number(node)}, at {space.nodes[:, node].tolist()}. Check its signs."
+                    f"The kinetic energy in mass= is negative for a motion of {self.place(node)}. "
+                    "Check its signs."
                 )
+
+    def place(self, node: int) -> str:
+        """Return the number and the position of this `node`, for a message."""
+        space = self.unknowns.space
+        return f"node {space.number(node)}, at {space.nodes[:, node].tolist()}"
 
     def look_for_changes(self) -> bool:
         answers = super().look_for_changes(), self._mass.look_for_changes()
@@ -114,10 +119,12 @@ class FormDynamics(FormEquation, SecondOrderEquation):
         return self.unknowns.restricted_system(point, whole)
 
     def residual(self, at: Motion) -> Array:
-        return self.unknowns.restricted(at.point, self._assemble(at, 1).vector)
+        force = self.unknowns.restricted(at.point, self._assemble(at, 1).vector)
+        return force if self.pins is None else force + self.pins.force(at.point)
 
     def linearise(self, at: Motion, shift: float, surrogates: bool) -> LinearSystem:
-        return self._in_frames(at.point, self._assemble(at, 2, shift, surrogates))
+        system = self._in_frames(at.point, self._assemble(at, 2, shift, surrogates))
+        return system if self.pins is None else self.pins.added_to(system, at.point)
 
     def jacobian(self, at: Motion, shift: float, surrogates: bool) -> Operator:
         return self.linearise(at, shift, surrogates).jacobian

@@ -16,6 +16,7 @@ from gfe_geom.solvers.progress import progress_bar
 from gfe_geom.solvers.scaling import Scaling
 from gfe_geom.solvers.soft_modes import ILL_CONDITIONED
 from gfe_geom.solvers.time.equation import Motion, Scheme
+from gfe_geom.solvers.time.null_modes import NullModes
 from gfe_geom.solvers.time.second_order import SecondOrderScheme
 from gfe_geom.spaces.state import State
 
@@ -157,11 +158,26 @@ class Evolution(Generator[GFEFunction, None, None]):
 
 
 class InertialEvolution(Evolution):
-    """The generator of a run with ``mass=``, whose steps end on its times."""
+    """The generator of a run with ``mass=``, whose steps end on its times.
+
+    The `null_modes`, if there are any, are updated before each step. The rest is as for the base.
+    """
 
     _equation: FormDynamics
     _scheme: SecondOrderScheme
     _motion_of: tuple[GFEFunction, Motion] | None = None
+
+    def __init__(self, null_modes: NullModes | None, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._null_modes = null_modes
+
+    def _advance(self, goal: float) -> None:
+        scheme = self._scheme
+        if self._null_modes is not None:
+            has_released = self._null_modes.update(scheme.time, scheme.point, goal)
+            if has_released:
+                scheme.forget_matrix()
+        super()._advance(goal)
 
     def _motion(self) -> Motion:
         """Return the time, the state and the velocity of `u`, which are computed once."""

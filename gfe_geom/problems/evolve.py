@@ -72,7 +72,8 @@ def evolve(
     times : increasing sequence
     mass : Energy or Residual, optional
         The kinetic energy: an `Energy` that is quadratic in ``u.dot``, or a model's ``inertia``.
-        It may depend on u, and may be zero for some motions.
+        It may depend on u, and may be zero for some motions. One that has no friction or stiffness
+        either stays at rest, and no force may drive it.
     velocity : array ``(n, *shape)``, function of x, or TestFunction, optional
         The tangent vectors u̇ at ``times[0]``, with a `mass`. By default only `boundary` moves.
     boundary : function of ``(x, t)``, optional

@@ -31,10 +31,12 @@ from gfe_geom.problems.maximised import Frictionless
 from gfe_geom.problems.preamble import prepare
 from gfe_geom.problems.velocity import initial_velocity
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.threads import serial_blas
 from gfe_geom.solvers.constrained_time.start import constrained_inertial_scheme, constrained_scheme
 from gfe_geom.solvers.time.adaptive import Adaptive
 from gfe_geom.solvers.time.equation import Motion, RunSettings, Scheme, StepCheck
 from gfe_geom.solvers.time.midpoint import Midpoint
+from gfe_geom.solvers.time.null_modes import NullModes
 from gfe_geom.solvers.time.nystrom import Nystrom
 from gfe_geom.solvers.time.second_order import SecondOrderScheme
 from gfe_geom.solvers.time.thermal_midpoint import ThermalMidpoint
@@ -194,7 +196,7 @@ class _RunSetup:
         method = Midpoint if self.options.accuracy is None else Adaptive
         return method(self.equation, *arguments)
 
-    def _second_order_scheme(self, dynamics: FormDynamics) -> SecondOrderScheme:
+    def _initial_motion(self, dynamics: FormDynamics) -> Motion:
         velocity = initial_velocity(
             self.options.velocity,
             state_of(self.u0),
@@ -205,6 +207,19 @@ class _RunSetup:
         )
         motion = Motion(self.time, self.start, velocity)
         dynamics.residual(motion)  # which shows what it reads
+        return motion
+
+    def _null_modes(self, dynamics: FormDynamics, start: Motion) -> NullModes | None:
+        """Pin the motions that nothing resists. That takes factors on one rank, and no noise."""
+        linear = self.settings.linear
+        duration = self.settings.end - self.time
+        can_pin = linear.direct and not (self.unknowns.team.is_shared or self.thermal_energy)
+        if not (can_pin and duration and self.unknowns.count):
+            return None
+        with serial_blas():
+            return NullModes(dynamics, self.constraints, linear, start, duration, dynamics.place)
+
+    def _second_order_scheme(self, dynamics: FormDynamics, motion: Motion) -> SecondOrderScheme:
         if self.constraints:
             return constrained_inertial_scheme(dynamics, self.constraints, motion, self.settings)
         if self.thermal_energy:
@@ -238,10 +253,12 @@ class _RunSetup:
     def second_order(self, dynamics: FormDynamics) -> InertialEvolution:
         """Return the run of the equation `dynamics`, which has a mass."""
         with paused() as read_by_scheme:
-            scheme = self._second_order_scheme(dynamics)
+            start = self._initial_motion(dynamics)
+            scheme = self._second_order_scheme(dynamics, start)
+            null_modes = self._null_modes(dynamics, start)
         if self.read or read_by_scheme:
             refuse("evolve with mass=", "Write the velocity as a further factor, without mass=.")
-        return InertialEvolution(dynamics, scheme, *self._output)
+        return InertialEvolution(null_modes, dynamics, scheme, *self._output)
 
 
 def evolution_of(

@@ -45,6 +45,10 @@ class _Stages(StageNewton):
         self.solver = StageSolver(timeline, settings.linear)
         self.end: float | None = None
 
+    def forget_matrix(self) -> None:
+        super().forget_matrix()
+        self.solver.matrix = None
+
     def solve(self, stage: Stage, steps: Array) -> Array:
         solver = self.solver
         unconstrained = super().solve

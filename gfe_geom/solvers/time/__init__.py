@@ -24,6 +24,9 @@ solve their steps by `stage_newton.py`.
   `energy_balance.py` rejects are halved.
 - `nystrom.py`: the method of `esdirk.py`, with steps that are chosen by their error.
 
+`null_modes.py` finds the motions without mass, friction or stiffness, and `pins.py` holds them.
+`mode_forces.py` tells whether anything drives them.
+
 Thermal noise has the protocols of `bath.py`, and a variant of each scheme with fixed steps:
 
 - `thermal_midpoint.py` and `thermal_variational.py`: the two schemes.

@@ -86,6 +86,10 @@ class Nystrom(SecondOrderScheme):
     def iteration_matrix(self) -> IterationMatrix | None:
         return self._newton.matrix
 
+    def forget_matrix(self) -> None:
+        self._newton.forget_matrix()
+        self._start_anew()
+
     def velocity(self, held: Array | None) -> Array:
         if held is None:
             return self._velocity

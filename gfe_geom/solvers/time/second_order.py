@@ -13,6 +13,7 @@ from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.solvers.problem import LinearSystem, Point, Unknowns
 from gfe_geom.solvers.time.equation import Equation, Motion, Scheme
+from gfe_geom.solvers.time.pins import Pins
 
 
 class Parabola:
@@ -76,7 +77,14 @@ class SecondOrderEquation(Equation):
     """An `Equation` F, to which the forces of inertia of a kinetic energy are added.
 
     All arrays are ``(n, dim)``. Momenta and forces are zero on the unknowns that are not free.
+
+    Attributes
+    ----------
+    pins : Pins or None
+        Springs that `residual`, `jacobian` and `linearise` add to F. See `null_modes.py`.
     """
+
+    pins: Pins | None = None
 
     @property
     @abstractmethod
@@ -133,6 +141,10 @@ class SecondOrderScheme(Scheme):
     """A `Scheme` for a `SecondOrderEquation`. Its steps end on the goals."""
 
     equation: SecondOrderEquation
+
+    @abstractmethod
+    def forget_matrix(self) -> None:
+        """Assemble a new matrix in the next step, since the pins of the equation have changed."""
 
     @abstractmethod
     def velocity(self, held: Array | None) -> Array:

@@ -119,6 +119,10 @@ class StageNewton:
         self._next_pause = 1
         self._last: tuple[Stage, Array, Array] | None = None
 
+    def forget_matrix(self) -> None:
+        """Assemble a new matrix in the next solve."""
+        self.matrix = None
+
     def equation_has_changed(self) -> bool:
         """Return whether the last residual is now different, by enough to matter to its stage."""
         if self._last is None or self.matrix is None:

@@ -115,6 +115,9 @@ class Variational(FixedSteps, SecondOrderScheme):
     def iteration_matrix(self) -> IterationMatrix | None:
         return self._newton.matrix
 
+    def forget_matrix(self) -> None:
+        self._newton.forget_matrix()
+
     def velocity(self, held: Array | None) -> Array:
         """Return M⁻¹ p. What has no mass has the velocity that its positions show."""
         free = self.unknowns.free
