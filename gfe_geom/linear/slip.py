@@ -78,7 +78,8 @@ class SlipCycle:
 
         `lift` is E, ``(n, dim, A)``. The shares are E K and, on the free unknowns, E (I - K).
         """
-        assert self.neumann is not None
+        if self.neumann is None:  # the whole factor is fixed
+            return []
         free_lift = lift * self.free[..., None]
         if self.dirichlet is None:
             return [(self.neumann, self.movable, free_lift)]

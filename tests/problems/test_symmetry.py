@@ -223,6 +223,19 @@ def test_other_targets_are_refused_by_name():
         gfe.minimize(HARMONIC, u, gfe.Symmetry([0], [1, 0]))
 
 
+@pytest.mark.parametrize("held", [0, 1])
+def test_multigrid_takes_a_plane_on_a_factor_that_is_fixed_everywhere(held):
+    """The other factor is harmonic, and so linear between its values on the right and the plane."""
+    space = gfe.GFESpace.lagrange(SQUARE, ProductManifold([Euclidean(2)] * 2, point_ndim=1))
+    x = space.nodes[0]
+    start = space.function(np.outer(x**2, np.ones(4)))
+    everywhere = gfe.Dirichlet(np.arange(len(x)), factor=held)
+    fixed = ["right", everywhere, gfe.Symmetry("left", [1, 0])]
+    u = gfe.minimize(HARMONIC, start, fixed, linear_solver="multigrid").u
+    expected = np.roll(np.c_[x**2, x**2, x, 1 + 0 * x], 2 * held, axis=1)
+    np.testing.assert_allclose(u.values, expected, atol=1e-8)
+
+
 def test_multigrid_needs_as_few_iterations_on_a_finer_mesh():
     counts = []
     for level in 3, 5:
