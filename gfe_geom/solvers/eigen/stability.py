@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gfe_geom.linear.operator import Operator
+from gfe_geom.linear.operator import Operator, with_low_rank_parts
 from gfe_geom.linear.saddle import factorisation_of
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.lazy import cached_property
@@ -211,9 +211,11 @@ class Stability:
         small_shift, larger_shift = _PRECONDITIONER_SHIFTS
         if not factors.try_definite(small_shift):
             factors.definite(larger_shift)
+        # The spring that holds an integral constraint is far too stiff to leave to the iteration.
+        preconditioner = coordinates.inverse(with_low_rank_parts(factors, at.jacobian))
         hessian = coordinates.operator(self._jacobian)
         found = eigenpairs(
-            EigenProblem(coordinates, hessian, coordinates.inverse(factors)),
+            EigenProblem(coordinates, hessian, preconditioner),
             count,
             "lowest",
             tolerance=_LOWEST_TOLERANCE,

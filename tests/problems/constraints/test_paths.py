@@ -122,6 +122,21 @@ def test_a_prescribed_mean_raises_the_critical_load():
         list(gfe.continuation(softened, string(12), [0, 30, 50], fixed))
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_stability_under_integral_constraints_with_too_many_unknowns_for_dense_matrices(count):
+    """Each component buckles as sin 2πx if its mean is given, and else as sin πx."""
+    start = gfe.GFESpace.lagrange(interval(24), Euclidean(2), 5).interpolate([0, 0])
+    means = [gfe.Energy(lambda u, w, i=i: u[i]) for i in range(count)]
+    fixed = ["boundary", *(gfe.Constraint(mean, 0) for mean in means)]
+
+    def softened(load):
+        return HARMONIC - gfe.Energy(lambda u, w: load / 2 * (u[0] ** 2 + u[1] ** 2 / 8))
+
+    path = gfe.follow_path(softened, start, fixed, step=15)
+    first = next(point for point in path if point.kind != "regular")
+    assert (first.kind, first.load) == ("bifurcation", pytest.approx(4 * np.pi**2, rel=1e-6))
+
+
 @pytest.mark.slow
 def test_a_column_beside_a_wall_buckles_away_from_it():
     column = rod(4)
