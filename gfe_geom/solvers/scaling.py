@@ -93,6 +93,8 @@ class Scaling:
     ----------
     lengths, magnitudes, curved, noise
         See `Scales`. On flat factors, the first two are raised to the floors described above.
+    is_negligible : mask, ``(dim,)``
+        The flat factors whose values lie below their coupling floor, and so may be rounding errors.
     """
 
     def __init__(
@@ -107,10 +109,13 @@ class Scaling:
         self.lengths, self.magnitudes, self.curved, self.noise = unknowns.scales(u)
         self.initial_lengths: Array = self.lengths if earlier is None else earlier.initial_lengths
         self.lengths = self._at_least(_LEAST_UNIT * self.initial_lengths)
+        self.is_negligible = np.zeros(len(self.lengths), bool)
         if stiffness is not None:
             self.stiffness = stiffness
             if matrix is not None and len(unknowns.pieces) > 1:
-                self.lengths = self._at_least(self._coupling_floor(matrix))
+                floor = self._coupling_floor(matrix)
+                self.is_negligible = ~self.curved & (self.magnitudes < floor)
+                self.lengths = self._at_least(floor)
             self.magnitudes = np.maximum(self.magnitudes, self.lengths)
 
     @classmethod

@@ -54,7 +54,7 @@ class _Growth:
         initial_magnitudes, initial_residual = self._initial
         self.longest_steps = np.maximum(self.longest_steps, sizes)
         self.residual_has_shrunk = largest_residual <= initial_residual / _RUNAWAY
-        grown = scaling.magnitudes > _RUNAWAY * initial_magnitudes
+        grown = (scaling.magnitudes > _RUNAWAY * initial_magnitudes) & ~scaling.is_negligible
         step_has_shrunk = (sizes <= self.longest_steps / _RUNAWAY)[grown].all()
         self.runs_away = bool(grown.any() and not (self.residual_has_shrunk and step_has_shrunk))
 
