@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 from gfe_geom.linear.operator import Operator
 from gfe_geom.linear.vectors import Vectors
 from gfe_geom.runtime.aliases import Array
+from gfe_geom.runtime.warn import warn
 
 Point: TypeAlias = Any
 
@@ -161,3 +162,7 @@ class Problem(ABC):
         It must if the problem is to change, as it does between two rounds under constraints.
         """
         return False
+
+    def warn(self, message: str) -> None:
+        """Warn about the point that a solver has accepted, which may not be the last of a solve."""
+        warn(message)

@@ -223,6 +223,9 @@ class ReducedProblem(_Part):
     def interrupts(self, at: Linearisation) -> bool:
         return self.whole.interrupts(at)
 
+    def warn(self, message: str) -> None:
+        self.whole.warn(message)
+
 
 def settled(problem: Problem, point: Point) -> Point:
     """Return `point` with the maximised unknowns of `problem` at their maximum, if it has any."""

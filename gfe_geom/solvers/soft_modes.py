@@ -45,6 +45,7 @@ _SOFT_STIFFNESS = LEAST_SHIFT / _SOFT
 _SHIFT_SHARE = 0.01  # of a soft mode's stiffness: the shift with which Newton's method is fast
 _ROUGHLY_RESOLVED = 10 * EPSILON  # below it, rounding J makes Newton's method slow
 _WEAK_SIGNAL = 30  # one sample over many modes is seldom smaller than another by this factor
+_DEFLATIONS = 4  # each leaves about a thousandth of the mode of a symmetry
 _MOST_SYMMETRIES = 30  # the six of a free body seldom give a higher estimate
 
 
@@ -101,6 +102,12 @@ class SoftModes:
         share = self._length(twice) / self._length(once)
         softest = SoftPart(twice / share**2, self.shift * (1 / share - 1), self.shift)
         return softest if softest.stiffness < _SOFT_STIFFNESS else None
+
+    def without_soft_part(self, step: Array) -> Array:
+        """Return `step` less its share of the modes that are much softer than the shift."""
+        for _ in range(_DEFLATIONS):
+            step = step - self._filtered(step)
+        return step
 
     @cached_property
     def random_part(self) -> SoftPart | None:

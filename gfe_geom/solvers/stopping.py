@@ -8,7 +8,6 @@ import math
 import numpy as np
 
 from gfe_geom.runtime.aliases import Array
-from gfe_geom.runtime.warn import warn
 from gfe_geom.solvers.error_check import CheckedError, check_error
 from gfe_geom.solvers.linearisation import BreakdownError, Linearisation
 from gfe_geom.solvers.problem import Point, Problem
@@ -159,14 +158,14 @@ class StoppingRule:
     def settle_for(self, error: float, scale: float = 1.0) -> None:
         """Accept an `error` that rounding keeps from shrinking. Warn if it matters at `scale`."""
         if not error < 1:
-            warn(
+            self.problem.warn(
                 "The solution may be far off along a motion whose stiffness is lost in rounding. "
                 "That motion may be nearly a symmetry, such as the shift of a wall in a long wire. "
                 f"If it is not, {ILL_CONDITIONED}."
             )
         elif error > max(self.tol, _MATTERS * scale):
             bound = 10.0 ** math.ceil(math.log10(error))
-            warn(
+            self.problem.warn(
                 f"The solution may err by up to {bound:g} of its size. Either it is degenerate, or "
                 f"{ILL_CONDITIONED}."
             )

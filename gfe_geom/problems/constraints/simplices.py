@@ -18,6 +18,7 @@ from gfe_geom.runtime.aliases import Array
 from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.nodes.batches import Batch, cell_batches
 from gfe_geom.spaces.nodes.regions import Points, Region
+from gfe_geom.spaces.state import State
 
 # Radians between the normals at two neighbours. A chord then enters a circle by 1% of the radius.
 SHARP_TURN = 0.3
@@ -143,6 +144,13 @@ def sampling_batches(space: Discretisation, on: Region) -> list[Batch]:
     return found
 
 
+def _unit_columns(vectors: Array) -> Array:
+    """Return the columns of `vectors` with the length one, or zero."""
+    scaled = vectors / (np.abs(vectors).max(initial=0) or 1.0)
+    lengths = np.sqrt(np.einsum("Ak,Ak->k", scaled, scaled))
+    return scaled / np.where(lengths > 0, lengths, 1)
+
+
 class TangentPlanes:
     """The gap's tangent planes at the nodes, in the packed coordinates of all factors.
 
@@ -153,23 +161,40 @@ class TangentPlanes:
     """
 
     def __init__(self, slopes: Slopes) -> None:
-        values = slopes.values
         self.gaps = slopes.gaps
-        points, covectors, normals = [], [], []
-        for factor, tangents in zip(values.space.factors, values.tangents, strict=True):
-            gradients = slopes.gradients[:, factor.steps]
-            if gradients.any():
-                points.append(tangents.points.T)
-                covectors.append(np.einsum("ka,kaA->Ak", gradients, tangents.coframes))
-                normals.append(covectors[-1] * np.ptp(points[-1], axis=1).max())
-        nothing = np.zeros((1, len(self.gaps)))
-        self.points, self.covectors, joined = (
-            np.ascontiguousarray(np.vstack(each or [nothing]))
-            for each in (points, covectors, normals)
-        )
-        joined /= np.abs(joined).max() or 1.0
-        lengths = np.sqrt(np.einsum("Ak,Ak->k", joined, joined))
-        self._normals = joined / np.where(lengths > 0, lengths, 1)
+        self._values = slopes.values
+        self._gradients = slopes.gradients
+        pairs = zip(self._values.space.factors, self._values.tangents, strict=True)
+        # Only the factors on which the gap depends count.
+        self._factors = [pair for pair in pairs if slopes.gradients[:, pair[0].steps].any()]
+        points = [tangents.points.T for _, tangents in self._factors]
+        self.points = self._stacked(points, len(self.gaps))
+        self.covectors = self._covectors(slopes.gradients, slice(None))
+        # The spread of each factor makes their derivatives comparable.
+        spreads = [np.full((len(each), 1), np.ptp(each, axis=1).max()) for each in points]
+        self._spreads = self._stacked(spreads, 1)
+        self._normals = _unit_columns(self.covectors * self._spreads)
+
+    @staticmethod
+    def _stacked(parts: list[Array], columns: int) -> Array:
+        """Return the `parts` of the factors as one array, or a row of zeros if there are none."""
+        return np.ascontiguousarray(np.vstack(parts or [np.zeros((1, columns))]))
+
+    def _covectors(self, gradients: Array, sites: Array | slice) -> Array:
+        """Return `gradients` ``(k, dim)`` in the frames at the `sites` as covectors ``(A, k)``."""
+        parts = [
+            np.einsum("ka,kaA->Ak", gradients[:, factor.steps], tangents.coframes[sites])
+            for factor, tangents in self._factors
+        ]
+        return self._stacked(parts, len(gradients))
+
+    def _transported_normals(self, origins: Array, ends: Array) -> Array:
+        """Return the unit normals at the sites `origins`, transported to the `ends`, ``(A, k)``."""
+        space = self._values.space
+        at_origins = State(space, [points[origins] for points in self._values.points])
+        at_ends = State(space, [points[ends] for points in self._values.points])
+        gradients = at_origins.transport(self._gradients[origins], at_ends)
+        return _unit_columns(self._covectors(gradients, ends) * self._spreads)
 
     def _slopes(self, origins: Array, ends: Array) -> Array:
         """Return the change of the gap from site to site, by the plane at the first."""
@@ -183,7 +208,13 @@ class TangentPlanes:
         chosen = np.flatnonzero(cosines < np.cos(turn))
         i, j = i[chosen], j[chosen]
         sags = -(self._slopes(i, j) + self._slopes(j, i))
-        return chosen[(sags > 0) & (np.minimum(self.gaps[i], self.gaps[j]) < _NEAR * sags)]
+        chosen = chosen[(sags > 0) & (np.minimum(self.gaps[i], self.gaps[j]) < _NEAR * sags)]
+        if not len(chosen):
+            return chosen
+        # In the ambient space a normal also turns with the manifold, however flat the obstacle is.
+        i, j = segments.sites[:, chosen]
+        cosines = (self._normals[:, i] * self._transported_normals(j, i)).sum(axis=0)
+        return chosen[cosines < np.cos(turn)]
 
     def sharp_triangles(self, triangles: NodeSimplices, sharp_segments: NodeSimplices) -> Array:
         """Return the triangles at the `sharp_segments` that may have their least gap inside."""

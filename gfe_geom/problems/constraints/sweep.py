@@ -108,7 +108,9 @@ class Sweep:
         @cache
         def is_watched() -> Array:
             """Return the mask of the sites that start shallow. Others may come out on any side."""
-            return ~self.is_deep(start, np.isfinite(start.gaps), further=_PROBE_OF_START)
+            is_deep = self.is_deep(start, np.isfinite(start.gaps), further=_PROBE_OF_START)
+            is_at_centre = (start.gaps < 0) & ~start.gradients.any(axis=1)
+            return ~(is_deep | is_at_centre)
 
         done = 0.0
         length = 1.0

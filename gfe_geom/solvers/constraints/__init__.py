@@ -8,10 +8,12 @@ Start at `protocol.py`, which says what one constraint must give.
 
   - `start.py`: the first multipliers and penalties.
   - `round.py`: one problem of the sequence, and when to cut it short.
+  - `prestress.py`: the multipliers with which that problem is linearised.
   - `penalties.py`: how the penalties grow from round to round.
   - `termination.py`: whether the constraints hold, or cannot be met.
   - `dual_step.py`: Newton's method for the multipliers of rows that are nearly dependent.
   - `flat_row.py`: the step away from a point at which a global row has no slope.
+  - `off_centre.py`: the same for a start at the centre of a round obstacle.
   - `cached.py`: the linearisations that one round hands on to the next.
 
 - `active_set.py`: the multipliers of a given solution, and its linearisation.

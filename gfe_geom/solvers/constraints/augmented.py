@@ -194,21 +194,17 @@ class Augmentation:
         return springs.is_active & is_attached
 
     def added_to(
-        self, system: LinearSystem, point: Point, *, by_estimates: bool = False
+        self, system: LinearSystem, point: Point, *, prestress: Array | None = None
     ) -> LinearSystem:
         """Return a new system: that of a problem at `point`, plus these terms.
 
-        The Jacobian gains −Σ λ̂ᵢ ∇²gᵢ + Σ ρᵢ ∇gᵢ ∇gᵢᵀ, over the active rows. With `by_estimates`,
-        the first sum has λ for λ̂ on the local rows. Springs that have just been stiffened exert
-        far more than the body bears, and that would make it seem to buckle.
+        The Jacobian gains −Σ λ̂ᵢ ∇²gᵢ + Σ ρᵢ ∇gᵢ ∇gᵢᵀ, over the active rows. If a `prestress`
+        ``(k,)`` is given, it stands for λ̂ in the first sum, which is the geometric stiffness.
         """
         unknowns = self.unknowns
         springs = self.springs(point)
         rows = springs.rows
-        forces = springs.forces
-        if by_estimates and unknowns.any(springs.estimates * ~rows.is_global):
-            forces = np.where(rows.is_global, forces, springs.estimates)
-        summands = rows.curvatures(-forces)
+        summands = rows.curvatures(-(springs.forces if prestress is None else prestress))
         if not summands:
             sparse = system.jacobian.sparse
             summands = [Operator(sparse.with_data(np.zeros(len(sparse.data))))]

@@ -33,6 +33,9 @@ class CachedProblem(Problem):
     def residual_parts(self, point: Point) -> list[Array]:
         return self._problem.residual_parts(point)
 
+    def warn(self, message: str) -> None:
+        self._problem.warn(message)
+
     def linearise(self, point: Point, surrogates: bool = False) -> LinearSystem:
         system = self._known(point)
         if system is None or (surrogates and not system.jacobian.surrogates):

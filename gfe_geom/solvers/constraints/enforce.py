@@ -17,6 +17,7 @@ from gfe_geom.solvers.constraints.augmented import Augmentation, Multipliers
 from gfe_geom.solvers.constraints.cached import CachedProblem
 from gfe_geom.solvers.constraints.dual_step import second_order_forces
 from gfe_geom.solvers.constraints.flat_row import flat_rows, step_along_curvature
+from gfe_geom.solvers.constraints.off_centre import off_centre
 from gfe_geom.solvers.constraints.penalties import FAST, GROWTH, GROWTH_IF_BLOCKED, PenaltyControl
 from gfe_geom.solvers.constraints.protocol import KEY_BITS
 from gfe_geom.solvers.constraints.round import LEAST_UNIT, NO_SLOPE, Round
@@ -71,12 +72,7 @@ class _Rounds:
         self, u: Point, multipliers: Multipliers, run: Run, max_iterations: int
     ) -> ConstrainedSolution:
         """Run rounds from `u` until the constraints hold."""
-        self.constraints.refine(u)
-        rows = self.constraints.rows(u)
-        norms = global_norms(rows, self.scaling(u).stiffness)
-        require_movable(rows, self.scaling(u), norms, max(self.tol, _NOISY_GAP))
-        for key in rows.keys[flat_rows(rows, self.scaling(u), norms)][:1]:
-            u, multipliers, norms = self._nudged(u, multipliers, norms, int(key))
+        u, multipliers, norms = self._with_slopes(u, multipliers)
         has_stiffened = False
         least_shift = self.linear.least_shift
         for _ in range(max_iterations + _MOST_IDLE_ROUNDS):
@@ -101,6 +97,8 @@ class _Rounds:
                 u = solution.point
                 multipliers, is_last = self._after_round(problem, solution)
                 if is_last:
+                    for message in problem.warnings:
+                        self.problem.warn(message)
                     return self._finished(solution, multipliers)
                 if not problem.is_cut_short and self._control.violations.max() >= NO_SLOPE:
                     key = int(self._control.violations.argmax()) << KEY_BITS
@@ -116,6 +114,25 @@ class _Rounds:
             u,
             tuple(self.history),
         )
+
+    def _with_slopes(self, u: Point, multipliers: Multipliers) -> tuple[Point, Multipliers, ByKey]:
+        """Return a start near `u` at which all violated rows have a slope, and its `global_norms`.
+
+        Raises a ValueError for a violated row that no step changes.
+        """
+        constraints = self.constraints
+        allowed = max(self.tol, _NOISY_GAP)
+        constraints.refine(u)
+        scaling = self.scaling(u)
+        u = off_centre(constraints, constraints.rows(u), scaling, self.problem.residual(u), allowed)
+        rows = constraints.rows(u)
+        scaling = self.scaling(u)
+        norms = global_norms(rows, scaling.stiffness)
+        require_movable(rows, scaling, norms, allowed)
+        flat_keys = rows.keys[flat_rows(rows, scaling, norms)]
+        if len(flat_keys):
+            return self._nudged(u, multipliers, norms, int(flat_keys[0]))
+        return u, multipliers, norms
 
     def _run(self, run: Run, problem: Round, max_iterations: int) -> Solution:
         """Run one round, and add its iterates to the history."""

@@ -13,6 +13,7 @@ from gfe_geom.exceptions import REJECTED
 from gfe_geom.linear.direct import LEAST_SHIFT
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.constraints.augmented import Augmentation, AugmentedProblem
+from gfe_geom.solvers.constraints.prestress import augmented_system
 from gfe_geom.solvers.constraints.stack import Rows
 from gfe_geom.solvers.linearisation import Linearisation
 from gfe_geom.solvers.problem import LinearSystem, Point, Problem
@@ -50,6 +51,8 @@ class Round(AugmentedProblem):
     ----------
     active_at_start : int64 array
         The keys of the rows whose springs are attached at `start`.
+    warnings : list of str
+        The solver's doubts about its result. They concern the user only if no round follows.
     is_cut_short : bool
         Whether `interrupts` has stopped the solver, for one of the reasons below or because the
         error is small beside the violation.
@@ -74,6 +77,7 @@ class Round(AugmentedProblem):
     ) -> None:
         super().__init__(base, augmentation)
         self.start = start
+        self.warnings: list[str] = []
         self.is_cut_short = False
         self.is_predictor = False
         self.is_crawling = False
@@ -92,6 +96,9 @@ class Round(AugmentedProblem):
         allowed = np.maximum(_RUNAWAY * np.abs(rows.values), slack)
         self._allowed_global_gaps = rows.largest_of_sets(allowed * rows.is_global)
 
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
+
     def units(self, scaling: Scaling) -> Array:
         """Return the unit of length of each unknown, ``(dim,)``, in which `tol` is measured."""
         return scaling.units(self._least_units)
@@ -105,7 +112,7 @@ class Round(AugmentedProblem):
 
     def linearise(self, point: Point, surrogates: bool = False) -> LinearSystem:
         system = self.base.linearise(point, surrogates)
-        return self.augmentation.added_to(system, point, by_estimates=point is self.start)
+        return augmented_system(self.augmentation, system, point, is_start=point is self.start)
 
     def interrupts(self, at: Linearisation) -> bool:
         constraints = self.augmentation.constraints

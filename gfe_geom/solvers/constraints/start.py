@@ -12,7 +12,7 @@ from gfe_geom.solvers.constraints.stack import ByKey, Constraints, Rows
 from gfe_geom.solvers.linearisation import BreakdownError, Linearisation
 from gfe_geom.solvers.problem import Point, Problem
 from gfe_geom.solvers.scaling import Scaling
-from gfe_geom.solvers.soft_modes import inverse_iteration
+from gfe_geom.solvers.soft_modes import SoftModes, inverse_iteration
 
 # Strengths are relative to the stiffness of one node.
 _FIRST_STRENGTH = 30  # times the least stiffness of any mode
@@ -69,7 +69,25 @@ def first_multipliers(
         return Multipliers(found, np.full(len(is_global), _FIRST_STRENGTH * min(least, 1)))
     carrying = at.scaling.error(at.residual / at.stiffness) / _FIRST_DEPTH
     strength = np.clip(carrying, *_STRENGTHS_IF_FREE)
+    if is_global.any() and at.exact:
+        # A slender body that is pushed far beyond its critical load would crumple.
+        softest = _FIRST_STRENGTH * _least_stiffness_but_for_free_motions(at)
+        if_free = np.clip(softest, _STRENGTHS_IF_FREE[0], _GLOBAL_STRENGTH_IF_FREE)
     return Multipliers(found, np.where(is_global, if_free, strength))
+
+
+def _least_stiffness_but_for_free_motions(at: Linearisation) -> float:
+    """Return an estimate of the least |λ| at `at` among the modes that are stiffer than its shift.
+
+    It is one if there are no such modes.
+    """
+    modes = SoftModes(at, at.inverse, at.shift)
+
+    def solve(force: Array) -> Array:
+        return modes.without_soft_part(at.inverse(force))
+
+    *_, least = inverse_iteration(at, solve, _INVERSE_ITERATIONS)
+    return least if least < 1 else 1.0
 
 
 def global_norms(rows: Rows, stiffness: Array) -> ByKey:

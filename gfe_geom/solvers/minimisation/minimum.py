@@ -7,7 +7,6 @@ from pymanopt.optimizers.optimizer import Optimizer
 from gfe_geom.exceptions import ConvergenceError
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.runtime.threads import serial_blas
-from gfe_geom.runtime.warn import warn
 from gfe_geom.solvers.concavity import advice_to_maximise
 from gfe_geom.solvers.eigen.negative_curvature import is_sign_hidden
 from gfe_geom.solvers.error_check import check_error
@@ -65,7 +64,8 @@ def _lower_point(trials: Trials, start: Point) -> Point | None:
     if lower is not None:
         return lower
     if is_sign_hidden(trials.iterates.model):
-        warn(f"The solution may be a saddle and no minimum, since {ILL_CONDITIONED}.")
+        message = f"The solution may be a saddle and no minimum, since {ILL_CONDITIONED}."
+        trials.problem.warn(message)
         return None
     return point_below_degenerate(trials.iterates, start)
 

@@ -48,10 +48,23 @@ def test_a_cell_slides_over_the_edge_of_a_block():
     np.testing.assert_allclose(gfe.reactions(PULLED, u, fixed).force, [0, 4], atol=1e-7)
 
 
-def test_a_start_through_the_centre_of_a_peg_is_refused_with_its_place():
-    peg = gfe.Obstacle(lambda u, w: (u[0] - 0.25) ** 2 + u[1] ** 2 - 1e-4)
-    with pytest.raises(ValueError, match=r"between the nodes, at \[0.25\]"):
-        gfe.minimize(HARMONIC, STRAIGHT, ["boundary", peg])
+@pytest.mark.parametrize(("x", "is_squared"), [(0.25, True), (0.5, True), (0.5, False)])
+def test_a_start_through_the_centre_of_a_peg_leaves_on_the_side_of_the_load(x, is_squared):
+    """The load alone takes the string clear of the peg, which lies in a cell or at a node."""
+
+    def peg(u, w):
+        square = (u[0] - x) ** 2 + u[1] ** 2
+        return square - 0.05**2 if is_squared else anp.sqrt(square) - 0.05
+
+    u = gfe.minimize(PULLED, STRAIGHT, ["boundary", gfe.Obstacle(peg)]).u
+    np.testing.assert_allclose(u.values[1], [0.5, -1], atol=1e-9)
+
+
+def test_a_start_through_the_centre_of_a_peg_without_a_load():
+    """Both cells are tangent to the peg, at the angle whose sine is its radius over 1/2."""
+    peg = gfe.Obstacle(lambda u, w: anp.sqrt((u[0] - 0.5) ** 2 + u[1] ** 2) - 0.1)
+    u = gfe.solve(HARMONIC.variation(), STRAIGHT, ["boundary", peg]).u
+    np.testing.assert_allclose(np.abs(u.values[1]), [0.5, np.tan(np.arcsin(0.2)) / 2], atol=1e-8)
 
 
 @pytest.mark.slow

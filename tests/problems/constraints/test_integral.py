@@ -12,10 +12,11 @@ from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
+from scipy.special import ellipe, ellipk
 from support import interval, square
 
 import gfe_geom as gfe
-from validation import contact
+from validation import contact, stability
 
 HARMONIC = gfe.models.Harmonic()
 ZERO = gfe.GFESpace.lagrange(interval(8), Euclidean(1), order=3).interpolate([0])
@@ -135,15 +136,29 @@ def test_a_closed_curve_of_given_area_becomes_a_regular_polygon(has_energy):
     assert result.multipliers == pytest.approx([48 * np.tan(np.pi / 24)], rel=1e-8)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("has_energy", [True, False])
 def test_a_mean_height_from_the_pole_where_it_has_no_slope(has_energy):
     """The minimum is constant, with any azimuth, and has the energy c² for the mean height c."""
     pole = gfe.GFESpace.lagrange(square(4), Hypersphere(2)).interpolate([0, 0, 1])
     energy = HARMONIC + gfe.Energy(lambda u, w: u[2] ** 2)
-    for height in (0.3, 0.5):
+    for height in (0.3, 0.7, 0.75, 0.8):
         mean = gfe.Constraint(gfe.Energy(lambda u, w: u[2]), height)
-        result = solved(has_energy, energy, pole, mean)
+        result = solved(has_energy, energy, pole, mean, max_iterations=100)
         assert result.multipliers == pytest.approx([2 * height], rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("stiffness", "is_hinged"), [(1e8, True), (1e10, False)])
+def test_a_slender_column_that_is_shortened_becomes_the_elastica(stiffness, is_hinged):
+    """Hinges leave it free to spin. The softest mode of the other is as soft as such a motion."""
+    rod = stability.column(20, bending=1, stiff=stiffness)
+    hinges = [gfe.Dirichlet([0], factor=0), gfe.Dirichlet([20], factor=0, component=[0, 1])]
+    height = gfe.Constraint(gfe.Energy(lambda u, w: u.factors[0][2], on=[1.0]), 0.9)
+    result = gfe.minimize(rod, rod.reference, [*(hinges if is_hinged else [0]), height])
+    m = brentq(lambda m: 2 * ellipe(m) / ellipk(m) - 1.9, 0, 0.5)
+    load = (4 if is_hinged else 1) * ellipk(m) ** 2
+    assert result.multipliers == pytest.approx([-load], rel=1e-4)
 
 
 def test_a_step_within_the_tolerance_does_not_spoil_the_multiplier():

@@ -29,6 +29,7 @@ def floor(u, w):
     return u[0] + 1
 
 
+CAP = gfe.Obstacle(lambda u, w: 0.6 - u[2])
 FLOOR = ["boundary", gfe.Obstacle(floor)]
 
 
@@ -146,6 +147,23 @@ def test_a_start_inside_is_moved_out_and_a_solution_stays():
     np.testing.assert_allclose(result.u.values[:, 0], sagging(STRING.nodes[0]), atol=1e-9)
     assert result.energy == pytest.approx(HEAVY(result.u), rel=1e-14)
     assert gfe.minimize(HEAVY, result.u, FLOOR).iterations <= 1
+
+
+def test_a_start_at_the_centre_of_a_cap_leaves_it_in_one_piece():
+    pole = gfe.GFESpace.lagrange(square(3), S2).interpolate([0, 0, 1])
+    result = gfe.minimize(HARMONIC + gfe.Energy(lambda u, w: -u[2]), pole, CAP)
+    assert result.energy == pytest.approx(-0.6, rel=1e-9)
+
+
+def test_a_field_that_lies_on_a_cap_nearly_everywhere():
+    """The normal turns fast in the layer at the boundary, but only along with the sphere."""
+    space = gfe.GFESpace.lagrange(square(16), S2)
+    x, y = space.nodes
+    start = space.function(np.c_[np.cos(2 * x + y**2), np.sin(2 * x + y**2), 0 * x])
+    energy = HARMONIC + gfe.Energy(lambda u, w: -300 * u[2])
+    heights = gfe.minimize(energy, start, ["boundary", CAP], max_iterations=60).u.values[:, 2]
+    # In one dimension the layer has the width ∫ dθ / √(600 (0.6 − sin θ)) = 0.07.
+    np.testing.assert_allclose(heights[np.maximum(abs(x), abs(y)) < 0.4], 0.6, atol=1e-9)
 
 
 def test_the_history_and_the_bar_cover_all_rounds(capsys):
