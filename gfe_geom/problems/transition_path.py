@@ -237,10 +237,6 @@ def transition_path(
         mark_maximised(unknowns, maximize)
         require_minimised(unknowns, "transition_path")
         constraints = constraints_of(fixed, start, unknowns)
-        if constraints and unknowns.maximised is not None:
-            raise NotImplementedError(
-                "transition_path takes either maximize=, or an Obstacle or a Constraint."
-            )
         problem = FormProblem(energy, unknowns)
         others = (tied_start(u, eliminating(fixed)) for u in guess[1:])
         guess = admissible_guess(unknowns, [start, *others], void_nodes(energy, unknowns))
@@ -248,20 +244,21 @@ def transition_path(
         count = images or max(_IMAGES, len(guess))
         mass = FormProblem(MASS, unknowns).linearise(start).jacobian.sparse
         volumes = nodal_stiffness(unknowns, mass)
-        reduced = problem if unknowns.maximised is None else ReducedProblem(problem)
         with progress_bar("transition_path", progress) as bar:
 
             def new_search(each: Problem, points: list[State]) -> PathSearch:
-                landscape = Landscape(each, volumes, linear_solver, tol)
+                reduced = each if unknowns.maximised is None else ReducedProblem(each)
+                landscape = Landscape(reduced, volumes, linear_solver, tol)
                 return PathSearch(landscape, points, count, max_iterations, bar)
 
-            search: Search = new_search(reduced, guess)
+            search: Search = new_search(problem, guess)
             if constraints:
                 search = ConstrainedSearch(problem, constraints, guess, new_search)
             with _keeping_last_path(search, space, read), user_facing_errors(space):
                 found = _run(search)
-        if isinstance(reduced, ReducedProblem):
-            found = [replace(image, u=reduced.settled(image.u)) for image in found]
+        searched = search.landscape.problem
+        if isinstance(searched, ReducedProblem) and not constraints:  # or they are settled already
+            found = [replace(image, u=searched.settled(image.u)) for image in found]
         for image in found:
             if image.is_pinned:
                 warn_if_unresolved(image.u, unknowns)

@@ -471,12 +471,36 @@ def test_bad_input():
             gfe.transition_path(*arguments, **options)
 
 
-def test_a_maximised_factor_is_refused_with_an_obstacle():
-    space = line(ProductManifold([Euclidean(1), Euclidean(1)]))
-    energy = gfe.Energy(lambda u, w: (u.factors[0][0] ** 2 - 1) ** 2 - u.factors[1][0] ** 2)
-    floor = gfe.Obstacle(lambda u, w: u.factors[0][0] + 2)
-    with pytest.raises(NotImplementedError, match="either maximize="):
-        gfe.transition_path(energy, constants(space, [[-1], [0]], [[1], [0]]), floor, maximize=1)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "linear_solver"), [("obstacle", "direct"), ("integral", "multigrid")]
+)
+def test_a_maximised_factor_works_with_constraints(kind, linear_solver):
+    """At its maximum φ = x + y, the potential adds (x + y)² / 2, and the constraint holds y = c."""
+    space = line(ProductManifold([Euclidean(2), Euclidean(1)], point_ndim=1))
+
+    def density(u, w):
+        (x, y), (potential,) = u.factors[0].value, u.factors[1].value
+        return (x**2 - 1) ** 2 + 2 * y + potential * (x + y) - potential**2 / 2
+
+    def path(c):
+        height = gfe.Energy(lambda u, w: u.factors[0][1])
+        floor = gfe.Obstacle(lambda u, w: u.factors[0][1] - c)
+        fixed = floor if kind == "obstacle" else gfe.Constraint(height, c)
+        energy = 9 * HARMONIC.on_factor(0) + gfe.Energy(density)
+        ends = constants(space, [-1, 0.2, 0], [1, 0.2, 0])
+        options = {"images": 5, "maximize": 1, "linear_solver": linear_solver}
+        return gfe.transition_path(energy, ends, fixed, **options)
+
+    found = path(0.2)
+    first, saddle, _ = np.sort(np.roots([4, 0, -3, 0.2]))
+    np.testing.assert_allclose(found.saddle.values, [[saddle, 0.2, saddle + 0.2]] * 3, atol=1e-8)
+    for u, energy in zip(found.states, found.energies, strict=True):
+        x, y, potential = u.values.T
+        np.testing.assert_allclose(potential, x + y, atol=1e-8)
+        assert energy == pytest.approx((x[0] ** 2 - 1) ** 2 + 0.4 + (x[0] + 0.2) ** 2 / 2)
+    if kind == "integral":
+        assert autograd.grad(lambda c: path(c).barrier)(0.2) == pytest.approx(saddle - first)
 
 
 def test_an_end_without_a_minimum_is_named():

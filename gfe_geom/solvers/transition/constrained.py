@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from gfe_geom.exceptions import REJECTED, ConvergenceError
+from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.constraints.augmented import Augmentation, AugmentedProblem, Multipliers
 from gfe_geom.solvers.constraints.enforce import ConstrainedSolution, constrained_root, enforce
@@ -19,6 +20,7 @@ from gfe_geom.solvers.constraints.stack import ByKey, Constraints, Rows
 from gfe_geom.solvers.minimisation.minimum import find_minimum
 from gfe_geom.solvers.problem import Point, Problem
 from gfe_geom.solvers.progress import Iteration, Solution, progress_bar
+from gfe_geom.solvers.reduced import settled
 from gfe_geom.solvers.scaling import Scaling
 from gfe_geom.solvers.transition.landscape import MOST_ITERATIONS, Landscape, PathImage
 from gfe_geom.solvers.transition.search import NoBarrierError, PathSearch
@@ -68,9 +70,13 @@ class ConstrainedSearch:
     def landscape(self) -> Landscape:
         return self._search.landscape
 
+    def _new_solver(self) -> LinearSolver:
+        """Return a solver for all unknowns. Those of the `landscape` lack the maximised ones."""
+        return self.landscape.new_solver().for_part(self.problem.unknowns)
+
     def _minimum_below(self, u: Point) -> ConstrainedSolution:
         """Return the minimum under the constraints to which `u` descends."""
-        linear = self.landscape.new_solver()
+        linear = self._new_solver()
         tol = self.landscape.tol
         with progress_bar("minimize", False) as bar:
 
@@ -173,19 +179,19 @@ class ConstrainedSearch:
         """Return `image` without its springs, at a point that meets the constraints."""
         landscape = self.landscape
         unknowns = self.problem.unknowns
-        u = image.u
+        u = start = settled(self.problem, image.u)
         if image.is_pinned:
             u = constrained_root(
                 self.problem,
                 self.constraints,
                 u,
-                landscape.new_solver(),
+                self._new_solver(),
                 landscape.tol,
                 MOST_ITERATIONS,
                 multipliers=augmentation.updated(u),
             ).solution.point
-            if landscape.scaling.error(unknowns.log(image.u, u), landscape.units) > _NEAR:
+            if landscape.scaling.error(unknowns.log(start, u), landscape.units) > _NEAR:
                 raise self._failure(f"a {image.kind} is lost once the constraints hold exactly")
         else:
-            u = self._projected(u, augmentation.scaling.stiffness)
+            u = settled(self.problem, self._projected(u, augmentation.scaling.stiffness))
         return replace(image, u=u, system=self.problem.linearise(u))

@@ -159,12 +159,11 @@ class PathSearch:
     def _first_string(self) -> String:
         """Return evenly spaced images on the guess, between the minima below its ends."""
         landscape = self.landscape
-        unknowns = landscape.unknowns
         guess = self._guess
         first = self._relaxed_end(guess[0], "first")
         last = self._relaxed_end(guess[-1], "last")
         landscape.measure(first, guess)
-        lengths = np.array([landscape.length(step) for step in map(unknowns.log, guess, guess[1:])])
+        lengths = np.array([self._distance(a, b) for a, b in pairwise(guess)])
         apart = self._distance(first.u, last.u)
         is_loop = self._distance(guess[0], guess[-1]) < lengths.sum() / 2
         if not (is_loop or apart > _SAME * lengths.sum()) or not lengths.any():
@@ -180,8 +179,10 @@ class PathSearch:
 
     def _distance(self, a: Point, b: Point) -> float:
         """Return the distance of two points, which is infinite if no shortest way is unique."""
+        unknowns = self.landscape.unknowns
         try:
-            return self.landscape.length(self.landscape.unknowns.log(a, b))
+            # The maximised values of a point are only a guess, so they must not count.
+            return self.landscape.length(unknowns.log(a, b) * unknowns.free)
         except REJECTED:
             return np.inf
 
