@@ -15,7 +15,7 @@ and `evolution.py`, `continuation.py`, `follow_path.py`, `transition_path.py` wi
 - `maximised.py`: what ``maximize=`` means.
 - `nodal.py`: the nodal values of a space, as a solver's `Unknowns`.
 - `discrete.py` and `equation.py`: a form as a solver's `Problem`, or as its `Equation` in time.
-- `algebraic.py`: the unknowns of an equation in time that have no rate.
+- `algebraic.py`: the unknowns of an equation in time that have no rate, with `at_rest.py`.
 - `result.py`: results and errors, in the user's terms.
 - `resolution.py`: the warning of a solution that the mesh does not resolve.
 - ``adjoint/``: the backward rules of the solvers, for a user's autograd.

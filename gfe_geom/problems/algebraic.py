@@ -4,52 +4,47 @@ A midpoint rule meets their equations halfway through each step. An error in the
 of their load, then alternates in sign from one state to the next. It never reaches the midpoints,
 so it is enough to solve those equations once more in the states that the user gets.
 
+On a curved factor they have several roots: a director may lie along its field or against it.
+Newton's method finds the nearer, so the stability of its root is checked.
+
 See docs/theory.md#the-midpoint-rule.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from gfe_geom.autodiff.outer import is_differentiating, paused
 from gfe_geom.exceptions import REJECTED, ConvergenceError
-from gfe_geom.forms.assembler import Assembly, assemble
 from gfe_geom.forms.form import Residual, terms_of
-from gfe_geom.forms.pointwise.rate import GivenRate
 from gfe_geom.forms.traced import parameter_changes
 from gfe_geom.linear.matrix import BlockMatrix
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.problems.adjoint.conditions import held_moves
 from gfe_geom.problems.adjoint.root import root
-from gfe_geom.problems.discrete import FormProblem
+from gfe_geom.problems.at_rest import AtRest
 from gfe_geom.problems.equation import FormEquation
-from gfe_geom.problems.nodal import NodalValues
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.threads import serial_blas
+from gfe_geom.runtime.warn import warn
+from gfe_geom.solvers.linearisation import BreakdownError, Linearisation
+from gfe_geom.solvers.minimisation.minimum import find_minimum
 from gfe_geom.solvers.newton import Newton
+from gfe_geom.solvers.progress import progress_bar
 from gfe_geom.solvers.scaling import Scaling
 from gfe_geom.solvers.time.equation import Motion
+from gfe_geom.solvers.time.iteration_matrix import IterationMatrix
 from gfe_geom.solvers.time.second_order import SecondOrderEquation
 from gfe_geom.spaces.state import State
 from gfe_geom.spaces.traced import Tracked, plain_of
 
 _MOST_ITERATIONS = 50  # a linear equation takes one, and an exponential one some tens
+_MOST_DESCENT_ITERATIONS = 200  # from an unstable root, which starts slowly
 _PROBE_LAG = 1e-6  # of an interval: a mass that vanishes at one instant is seen this far from it
 _PROBE_STEP = 1e-3  # of the units: a random step that leaves every cell well posed
 
-
-class _AtRest(FormProblem):
-    """The problem F(`time`, u, 0) = 0 of an `equation`, for a part of its `unknowns`."""
-
-    def __init__(self, equation: FormEquation, time: float, unknowns: NodalValues) -> None:
-        super().__init__(equation.form, unknowns)
-        self.equation = equation
-        self.time = time
-        self.rate = GivenRate(unknowns.space, np.zeros(unknowns.free.shape))
-
-    def assemble(self, point: State, order: int, surrogates: bool = False) -> Assembly:
-        self.equation.set_time(self.time)
-        return assemble(self.terms, point, order, self.rate, surrogates, self.equation.traces)
+_FAILURES = (ConvergenceError, BreakdownError, ArithmeticError, *REJECTED)
 
 
 def _absolute(matrix: BlockMatrix) -> BlockMatrix:
@@ -72,18 +67,25 @@ class AlgebraicPart:
     ----------
     mask : mask, ``(n, dim)``
         The unknowns that the last `solved` has determined. It is updated in place.
+    multipliers : mask, ``(n, dim)``
+        The flat unknowns without a rate whose equations contain only unknowns that have one.
+    wants_stability : bool
+        Whether an unstable root is a fault. It becomes false once one has been reported.
     """
 
     def __init__(
         self, residual: Residual, equation: FormEquation, tol: float, linear_solver: str
     ) -> None:
         self.mask = np.zeros(equation.unknowns.free.shape, bool)
+        self.multipliers = np.zeros(self.mask.shape, bool)
+        self.wants_stability = True
         self._residual = residual
         self._equation = equation
         self._unknowns = equation.unknowns
         self._tol = tol
         self._linear_solver = linear_solver
         self._linear: LinearSolver | None = None
+        self._last: Linearisation | None = None  # of the last solve
 
     def _whole_factors(self, mask: Array, point: State) -> Array:
         """Return `mask` without parts of a curved factor, which would depend on its frames."""
@@ -130,16 +132,20 @@ class AlgebraicPart:
         mask = self._without_rate(point, time, span)
         if not unknowns.any(mask):
             return None
-        # The equation of a Lagrange multiplier contains no algebraic unknown.
-        jacobian = _AtRest(self._equation, time, unknowns).linearise(point).jacobian
-        mask = self._whole_factors(mask & (_absolute(jacobian.sparse) @ (1.0 * mask) > 0), point)
+        jacobian = AtRest(self._equation, time, unknowns).linearise(point).jacobian
+        coupling = _absolute(jacobian.sparse)
+        is_multiplier = mask & (coupling @ (1.0 * mask) == 0)
+        is_flat = ~unknowns.scales(point).curved
+        self.multipliers = is_multiplier & is_flat & (coupling @ (1.0 * unknowns.free) > 0)
+        mask = self._whole_factors(mask & ~is_multiplier, point)
         if not unknowns.any(mask):
             return None
         part = unknowns.restricted_to(mask)
         if self._linear is None or unknowns.any(mask != self.mask):
             self._linear = LinearSolver(part, self._linear_solver)
-        problem = _AtRest(self._equation, time, part)
-        solution = Newton(problem, self._linear, self._tol, _MOST_ITERATIONS).run(point).point
+        problem = AtRest(self._equation, time, part)
+        newton = Newton(problem, self._linear, self._tol, _MOST_ITERATIONS)
+        solution, _, self._last = newton.run(point)
         if Scaling(unknowns, point).error(unknowns.log(point, solution)) <= self._tol:
             return mask, point
         # A mass may vanish in single states, as that of u u̇ does.
@@ -156,10 +162,75 @@ class AlgebraicPart:
         try:
             with serial_blas(), np.errstate(all="ignore"):
                 found = self._solve(point, time, span) if span else None
-        except (ConvergenceError, ArithmeticError, *REJECTED):
+        except _FAILURES:
             found = None
         self.mask[:], point = found or (False, point)
         return point
+
+    def _problem(self, time: float) -> AtRest:
+        return AtRest(self._equation, time, self._unknowns.restricted_to(self.mask))
+
+    def _is_watched(self, point: State) -> bool:
+        """Tell whether stability is wanted, and some algebraic unknown is curved."""
+        unknowns = self._unknowns
+        if not (self.wants_stability and unknowns.any(self.mask)):
+            return False
+        return unknowns.any(self.mask & unknowns.scales(point).curved)
+
+    def _is_unstable(self, solution: State, time: float) -> bool:
+        """Tell whether the `solution` that has just been `solved` for is an unstable root."""
+        if not self._is_watched(solution):
+            return False
+        factors = None if self._last is None else self._last.factorisation
+        if factors is not None and factors.is_definite:
+            return False
+        assert self._linear is not None
+        try:
+            with serial_blas(), np.errstate(all="ignore"):
+                is_unstable = self._problem(time).is_unstable(solution, self._linear)
+        except _FAILURES:
+            return False
+        self.wants_stability = is_unstable is not None
+        return bool(is_unstable)
+
+    def _report_instability(self, time: float) -> None:
+        self.wants_stability = False
+        warn(
+            f"At t = {time:.6g}, an unknown without friction or mass is in an unstable "
+            "equilibrium, as a director against its field is, and the run goes on along that. Its "
+            "load may have jumped. Give it a small friction, or start a new run at the jump, from "
+            "values near the stable equilibrium."
+        )
+
+    def stabilised(self, solution: State, guess: State, time: float) -> State:
+        """Return the `solution` just `solved` for from `guess`, or a minimum if it is unstable.
+
+        Only an energy tells which sign is stable. Without one, this warns if the guess was no root.
+        """
+        if not self._is_unstable(solution, time):
+            return solution
+        assert self._linear is not None
+        energy = self._problem(time).as_energy(solution)
+        if energy is not None:
+            limits = self._tol, _MOST_DESCENT_ITERATIONS
+            with suppress(*_FAILURES), progress_bar("evolve", show=False) as bar:
+                minimum = find_minimum(energy, guess, self._linear, *limits, None, bar).point
+                return energy.unknowns.finish(minimum, guess)
+        if energy is not None or solution is not guess:
+            self._report_instability(time)
+        self.wants_stability = False
+        return solution
+
+    def settled(self, point: State, time: float, span: float) -> State:
+        """Return `point`, `solved` and `stabilised`."""
+        return self.stabilised(self.solved(point, time, span), point, time)
+
+    def watch(self, point: State, time: float, span: float, matrix: IterationMatrix | None) -> None:
+        """Warn if the root near a later `point` is unstable. `matrix` is that of the last step."""
+        if not self._is_watched(point) or (matrix is not None and matrix.is_definite):
+            return
+        if self._is_unstable(self.solved(point, time, span), time):
+            self._report_instability(time)
 
     def traced(self, given: Tracked, solution: State, time: float) -> Any:
         """Return the last `solution`, as a function of the `given` state and all that is traced."""
@@ -168,12 +239,11 @@ class AlgebraicPart:
         if not is_differentiating():
             return solution
         assert self._linear is not None
-        part = self._unknowns.restricted_to(self.mask)
-        problem = _AtRest(self._equation, time, part)
+        problem = self._problem(time)
         equation = FormEquation(self._residual, self._unknowns)
         equation.set_time(time)
         changes = parameter_changes(terms_of(equation.form), solution, 1, problem.rate)
-        held = held_moves(part, given, solution)
+        held = held_moves(problem.unknowns, given, solution)
         return root(problem, solution, self._linear, held, changes.vector)
 
     def updated(self, given: Tracked, time: float, span: float) -> Any:
@@ -182,4 +252,6 @@ class AlgebraicPart:
             return given
         with paused():
             solution = self.solved(plain_of(given), time, span)
+            if self._is_unstable(solution, time):
+                self._report_instability(time)
         return self.traced(given, solution, time)

@@ -3,6 +3,7 @@
 from collections.abc import Generator
 from typing import Any
 
+from gfe_geom.autodiff.outer import paused
 from gfe_geom.exceptions import ConvergenceError
 from gfe_geom.functions.classes import GFEFunction, GFESpace, TestFunction, state_of, tracked_of
 from gfe_geom.problems.algebraic import AlgebraicPart
@@ -43,7 +44,7 @@ class Evolution(Generator[GFEFunction, None, None]):
         space: GFESpace,
         times: Array,
         progress: bool | None,
-        algebraic: AlgebraicPart | None,
+        algebraic: AlgebraicPart,
     ) -> None:
         self._algebraic = algebraic
         self._equation, self._scheme, self._space = equation, scheme, space
@@ -80,9 +81,13 @@ class Evolution(Generator[GFEFunction, None, None]):
     def _consistent_state(self, goal: float) -> GFEFunction:
         """Return the `_state` at `goal`, in which the equations without a rate hold."""
         u = self._state(goal)
-        if self._algebraic is None:
-            return u
-        return GFEFunction(self._space, self._algebraic.updated(tracked_of(u), goal, self.t - goal))
+        span = self.t - goal
+        if self._scheme.settings.accuracy is None:
+            return GFEFunction(self._space, self._algebraic.updated(tracked_of(u), goal, span))
+        # Controlled steps end on a solution of those equations themselves.
+        with paused():
+            self._algebraic.watch(state_of(u), goal, span, self._scheme.iteration_matrix)
+        return u
 
     def _advance(self, goal: float) -> None:
         """Take one step towards `goal`."""

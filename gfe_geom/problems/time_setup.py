@@ -1,7 +1,7 @@
 """The setup of a run in time: check its arguments, make its start consistent, choose its scheme."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -32,10 +32,13 @@ from gfe_geom.problems.preamble import prepare
 from gfe_geom.problems.velocity import initial_velocity
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.threads import serial_blas
+from gfe_geom.runtime.warn import warn
 from gfe_geom.solvers.constrained_time.start import constrained_inertial_scheme, constrained_scheme
 from gfe_geom.solvers.time.adaptive import Adaptive
 from gfe_geom.solvers.time.equation import Motion, RunSettings, Scheme, StepCheck
+from gfe_geom.solvers.time.fixed_steps import FixedSteps
 from gfe_geom.solvers.time.midpoint import Midpoint
+from gfe_geom.solvers.time.multipliers import multiplier_correction
 from gfe_geom.solvers.time.null_modes import NullModes
 from gfe_geom.solvers.time.nystrom import Nystrom
 from gfe_geom.solvers.time.second_order import SecondOrderScheme
@@ -104,6 +107,7 @@ class _RunSetup:
         self.residual = residual
         self.u0 = u0
         self.times = times
+        self.is_traced = is_differentiating()
         self.options = options
         self.time = float(times[0])
         self.first_interval = float(times[1] - times[0]) if len(times) > 1 else 0.0
@@ -131,7 +135,7 @@ class _RunSetup:
                 "the energy."
             )
         # Noise, constraints and the adjoint rely on a step to start where the last one has ended.
-        may_settle = not (self.thermal_energy or self.constraints or is_differentiating())
+        may_settle = not (self.thermal_energy or self.constraints or self.is_traced)
         self.settings = RunSettings(
             linear=LinearSolver(self.unknowns, options.linear_solver),
             end=float(times[-1]),
@@ -141,7 +145,7 @@ class _RunSetup:
             may_sweep=options.linear_solver == "auto",
             check_step=options.check_step,
             algebraic=self.algebraic.mask,
-            settle=self.algebraic.solved if may_settle else None,
+            settle=self.algebraic.settled if may_settle else None,
         )
 
     def _start_and_equation(self, boundary: Boundary | None) -> tuple[State, FormEquation]:
@@ -171,13 +175,36 @@ class _RunSetup:
         if any(depends_on(self.constraints, self.time, u, algebraic.mask) for u in states):
             algebraic.mask[:] = False
             return self.given, algebraic
-        return start, algebraic
+        if options.frictionless is not None:  # those unknowns belong at a maximum
+            algebraic.wants_stability = False
+        return algebraic.stabilised(start, self.given, self.time), algebraic
+
+    def _correct_multipliers(self, trial_of: Callable[[RunSettings], FixedSteps]) -> None:
+        """Give the Lagrange multipliers of `start` the values that two short fixed steps show."""
+        settings = self.settings
+        multipliers = self.algebraic.multipliers
+        is_plain = settings.accuracy is None and not (self.constraints or self.thermal_energy)
+        if not (is_plain and self.unknowns.any(multipliers)):
+            return
+        length = min(self.first_interval, settings.max_step)
+        linear = LinearSolver(self.unknowns, self.options.linear_solver)
+        with serial_blas():
+            trial = trial_of(settings._replace(linear=linear, check_step=None, settle=None))
+            correction = multiplier_correction(trial, multipliers, length)
+        if correction is None:
+            return
+        if self.is_traced:  # the new values would have no derivative
+            warn(
+                "A Lagrange multiplier starts at a wrong value, so its values and their gradients "
+                "will alternate from step to step. Take its start from a run without gradients."
+            )
+            return
+        self.start = self.unknowns.finish(self.unknowns.exp(self.start, correction), self.start)
 
     @property
-    def _output(self) -> tuple[GFESpace, Array, bool | None, AlgebraicPart | None]:
+    def _output(self) -> tuple[GFESpace, Array, bool | None, AlgebraicPart]:
         """The arguments of an `Evolution` that follow its equation and its scheme."""
-        algebraic = self.algebraic if self.options.accuracy is None else None
-        return self.u0.space, self.times, self.options.progress, algebraic
+        return self.u0.space, self.times, self.options.progress, self.algebraic
 
     def _bath(self) -> FormBath:
         bath = FormBath(self.equation, self.thermal_energy, self.seed)
@@ -240,6 +267,7 @@ class _RunSetup:
     def first_order(self) -> Evolution:
         """Return the run of an equation without a mass."""
         with paused() as read_by_scheme:
+            self._correct_multipliers(partial(Midpoint, self.equation, self.time, self.start))
             scheme = self._first_order_scheme()
         boxes = self.read | read_by_scheme
         if self.thermal_energy and boxes:
@@ -254,6 +282,8 @@ class _RunSetup:
         """Return the run of the equation `dynamics`, which has a mass."""
         with paused() as read_by_scheme:
             start = self._initial_motion(dynamics)
+            self._correct_multipliers(partial(Variational, dynamics, start))
+            start = start._replace(point=self.start)
             scheme = self._second_order_scheme(dynamics, start)
             null_modes = self._null_modes(dynamics, start)
         if self.read or read_by_scheme:

@@ -1,5 +1,7 @@
 """Unknowns with neither friction nor mass, in runs with fixed steps."""
 
+import warnings
+
 import autograd
 import autograd.numpy as anp
 import numpy as np
@@ -92,10 +94,72 @@ def test_a_friction_that_vanishes_only_in_places_makes_no_algebraic_unknown(dens
     assert not next(gfe.evolve(gfe.Residual(density), constant(0.0), TIMES)).values.any()
 
 
+def guided(u, v, w):
+    """x follows 1 + sin t, under a spring and the force of the multiplier."""
+    return (u[0] + u[1]) * v[0] + (u[0] - 1 - np.sin(w.t)) * v[1]
+
+
+@pytest.mark.parametrize("guess", [-2.01, 0.0, 1e3])
+def test_a_multiplier_that_starts_wrong_is_put_right(guess):
+    states = run(gfe.Residual(guided), constant(1.0, guess), has_mass=False, max_step=0.01)
+    assert_allclose([u.values[0, 1] for u in states], -1 - np.sin(TIMES) - np.cos(TIMES), atol=1e-3)
+
+
+def test_a_multiplier_that_holds_a_mass_starts_at_its_weight():
+    forces = gfe.Energy(lambda u, w: u[0] + u[1] * (u[0] - w.t)).variation()
+    states = run(forces, constant(0.0, 0.0), has_mass=True, velocity=[[1, 0]] * 2)
+    assert_allclose([u.values[0, 1] for u in states], -1, atol=1e-6)
+
+
 def test_a_multiplier_that_alternates_gets_a_warning():
     forces = gfe.Energy(lambda u, w: u[0] + u[1] * (u[0] - w.t)).variation()
     with pytest.warns(UserWarning, match="errs by about"):
-        list(run(forces, constant(0.0, 0.0), has_mass=True, velocity=[[1, 0]] * 2))
+        list(run(forces, constant(0.0, 0.0), has_mass=True))  # with a velocity that contradicts it
+
+
+@pytest.mark.filterwarnings("ignore:The time step")
+def test_a_wrong_multiplier_gets_a_warning_under_gradients():
+    def last(x):
+        return list(run(gfe.Residual(guided), constant(x, -2.01), has_mass=False))[-1].values[0, 1]
+
+    with pytest.warns(UserWarning, match="multiplier starts at a wrong value"):
+        autograd.grad(last)(1.0)
+
+
+def director(angle):
+    target = ProductManifold([Euclidean(1), S2], point_ndim=1)
+    space = gfe.GFESpace.lagrange(skfem.MeshLine(), target)
+    return space.interpolate([1.0, np.cos(angle), np.sin(angle), 0])
+
+
+@both_orders
+@pytest.mark.parametrize(("angle", "accuracy"), [(2.5, None), (2.5, 1e-4), (np.pi, None)])
+def test_a_director_that_starts_against_its_field_turns_round(has_mass, angle, accuracy):
+    forces = gfe.Energy(lambda u, w: u[0] ** 2 / 2 - u[1]).variation()
+    for u in run(forces, director(angle), has_mass, accuracy=accuracy):
+        assert_allclose(u.values[:, 1:], [[1, 0, 0]] * 2, atol=1e-8)
+
+
+@both_orders
+@pytest.mark.parametrize("accuracy", [None, pytest.param(1e-4, marks=pytest.mark.slow)])
+def test_a_director_follows_a_wide_jump_or_gets_a_warning(has_mass, accuracy):
+    def density(u, w):
+        angle = 2.5 * (w.t > 0.06)
+        return u[0] ** 2 / 2 - u[1] * np.cos(angle) - u[2] * np.sin(angle)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        *_, u = run(gfe.Energy(density).variation(), director(0), has_mass, accuracy=accuracy)
+    has_followed = np.allclose(u.values[:, 1:], on_equator(np.array([2.5, 2.5])), atol=1e-4)
+    assert has_followed != any("unstable equilibrium" in str(each.message) for each in caught)
+
+
+def test_without_an_energy_either_root_may_be_given_but_none_is_found_silently():
+    forces = gfe.Residual(lambda u, v, w: u[0] * v[0] - v[1])
+    *_, u = run(forces, director(np.pi), has_mass=False)
+    assert_allclose(u.values[:, 1], -1)
+    with pytest.warns(UserWarning, match="unstable equilibrium"):
+        run(forces, director(2.5), has_mass=False)
 
 
 def test_gradients_pass_through_the_equations_and_not_through_the_guess():

@@ -4,6 +4,7 @@ Start at `equation.py`, which has the two protocols: an `Equation`, and the `Sch
 A scheme is one file:
 
 - `midpoint.py`: the implicit midpoint rule, with the steps that the user gives (`fixed_steps.py`).
+  `multipliers.py` finds the start of its Lagrange multipliers.
 - `adaptive.py`: steps that are chosen by their error.
 
 The adaptive scheme drives one of two methods (`stepper.py`), as `stability.py` decides:
