@@ -85,8 +85,7 @@ class ConstrainedVariational(Variational):
 
     def _feasible(self, velocity: Array) -> tuple[Array, Array | None]:
         motion = Motion(self.time, self.point, velocity)
-        held = self.timeline.forces.keys
-        return feasible_velocity(self.timeline, self.settings.linear, motion, held)
+        return feasible_velocity(self.timeline, self.settings.linear, motion)
 
     def velocity(self, held: Array | None) -> Array:
         return self._feasible(super().velocity(held))[0]
@@ -192,8 +191,7 @@ class ConstrainedNystrom(Nystrom):
 
     def _feasible(self, velocity: Array) -> Array:
         motion = Motion(self.time, self.point, velocity)
-        held = self.timeline.forces.keys
-        return feasible_velocity(self.timeline, self.settings.linear, motion, held)[0]
+        return feasible_velocity(self.timeline, self.settings.linear, motion)[0]
 
     def velocity(self, held: Array | None) -> Array:
         return self._feasible(super().velocity(held))

@@ -94,18 +94,19 @@ def feasible_state(timeline: Timeline, linear: LinearSolver, time: float, point:
 
 
 def feasible_velocity(
-    timeline: Timeline, linear: LinearSolver, at: Motion, held: Array
+    timeline: Timeline, linear: LinearSolver, at: Motion
 ) -> tuple[Array, Array | None]:
     """Return the velocity after an inelastic impact, and the change of momentum if there is any.
 
-    The gaps of the equalities and of the keys `held` then stand still, and none that is zero falls.
+    The gaps of the equalities, and of the rows that the last step has held, then stand still. None
+    that is zero falls.
     """
     equation = timeline.equation
     assert isinstance(equation, SecondOrderEquation)
     unknowns = timeline.unknowns
     constraints = timeline.at(at.time)
     rows = constraints.rows(at.point)
-    is_equality = rows.is_equality | np.isin(rows.keys, held)
+    is_equality = rows.is_equality | np.isin(rows.keys, timeline.forces.keys)
     touches = is_equality | (rows.values <= timeline.allowed(rows))
     if not (unknowns.count and unknowns.any(touches)):
         return at.velocity, None

@@ -30,11 +30,12 @@ from gfe_geom.solvers.time.equation import Motion
 from gfe_geom.solvers.time.second_order import SecondOrderEquation
 from gfe_geom.solvers.time.stage_newton import (
     MATRIX_RANGE,
-    POOR_RATE,
-    RENEWAL_GAIN,
     SAME_SHIFT,
     STAGNANT_RATE,
     Stage,
+    has_converged,
+    is_poor_rate,
+    trusted_fresh_rate,
 )
 
 FAILURES = (BreakdownError, ConvergenceError, *REJECTED)
@@ -197,6 +198,33 @@ class StageSolver:
         self.forces = ByKey(keys[matrix.is_held], found[1][matrix.is_held])
         return found[0]
 
+    def _newton_step(
+        self,
+        stage: Stage,
+        at: _Iterate,
+        steps: Array,
+        matrix: ContactMatrix | None,
+        share: float,
+        *,
+        is_balanced: bool,
+    ) -> tuple[ContactMatrix, bool, Array]:
+        """Return the matrix that has served, whether it is new, and the corrected `steps` of `at`.
+
+        If the forces are balanced, the step only closes the gaps. For `share`, see `_correction`.
+        """
+        residual = None
+        if not is_balanced:
+            residual = self.equation.residual(at.motion) + at.inertial_force()
+            self.last = steps, at.motion, residual
+        correction = None if matrix is None else self._correction(matrix, at, residual, share)
+        is_fresh = correction is None
+        if matrix is None or correction is None:
+            matrix = self._renew(stage, at)
+            correction = self._correction(matrix, at, residual, share)
+            assert correction is not None
+        correction = self._moved(matrix.point, correction, stage.origin)
+        return matrix, is_fresh, matrix.without_rounding(steps + correction, self.last[2])
+
     def _solve_from(self, stage: Stage, steps: Array, end: float | None) -> Array:
         """Iterate until the forces balance, and then on the gaps alone until those are closed."""
         timeline = self.timeline
@@ -222,18 +250,9 @@ class StageSolver:
                 return steps
             if not unknowns.count:
                 raise ContradictionError(contradiction(at.rows.describe(violations)))
-            residual = None
-            if not is_balanced:
-                residual = self.equation.residual(at.motion) + at.inertial_force()
-                self.last = steps, at.motion, residual
-            correction = None if matrix is None else self._correction(matrix, at, residual, share)
-            is_fresh = correction is None
-            if matrix is None or correction is None:
-                matrix = self._renew(stage, at)
-                correction = self._correction(matrix, at, residual, share)
-                assert correction is not None
-            correction = self._moved(matrix.point, correction, stage.origin)
-            corrected = matrix.without_rounding(steps + correction, self.last[2])
+            matrix, is_fresh, corrected = self._newton_step(
+                stage, at, steps, matrix, share, is_balanced=is_balanced
+            )
             correction = corrected - steps
             steps = corrected
             size = stage.size(correction * ~matrix.multipliers, steps)
@@ -242,15 +261,14 @@ class StageSolver:
             if not size < np.inf or rises > _MOST_RISES:
                 break
             is_measured = previous < np.inf
-            has_converged = is_measured and rate < STAGNANT_RATE and size * rate <= 1 - rate
+            is_close = size <= _NEGLIGIBLE or (is_measured and has_converged(size, rate))
             has_met_rounding = rate >= STAGNANT_RATE and size <= (stage.slack if is_fresh else 1)
-            is_last = size <= _NEGLIGIBLE or has_converged or has_met_rounding
+            is_last = is_close or has_met_rounding
             # A first step on the gaps that is long has upset the balance again.
             is_balanced = size <= stage.slack if is_balanced else is_last
             if was_fresh and not is_fresh:
-                self._fresh_rate = min(rate, STAGNANT_RATE / RENEWAL_GAIN) * is_measured
-            is_poor = rate > max(POOR_RATE, RENEWAL_GAIN * self._fresh_rate)
-            if is_poor and size > _NEGLIGIBLE:
+                self._fresh_rate = trusted_fresh_rate(rate) * is_measured
+            if is_poor_rate(rate, self._fresh_rate) and size > _NEGLIGIBLE:
                 self._is_worn = True
                 matrix = None if not is_balanced else matrix
             was_fresh = is_fresh

@@ -81,6 +81,6 @@ def constrained_inertial_scheme(
         start.time, point, equation.unknowns.transport(start.point, start.velocity, point)
     )
     with serial_blas():
-        velocity, _ = feasible_velocity(timeline, settings.linear, moved, timeline.forces.keys)
+        velocity, _ = feasible_velocity(timeline, settings.linear, moved)
     method = ConstrainedVariational if settings.accuracy is None else ConstrainedNystrom
     return method(equation, moved._replace(velocity=velocity), settings, timeline)

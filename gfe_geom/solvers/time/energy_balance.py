@@ -108,6 +108,33 @@ class EnergyBalance:
         energy = abs(chord.kinetic_energy) + abs(after - before) / 8
         return (before - 2 * halfway + after) / 6, energy, loss
 
+    def _energy_of_motion(self, chord: Chord, energy: float, defect: float) -> float:
+        """Return the energy of the motion, after a step that has this `energy` and `defect`.
+
+        The work since the start costs assemblies, so it is found only where it may decide a test.
+        """
+        energy = max(energy, self._energy)
+        is_drifting = not self._has_warned and abs(self._drift + defect) > _LARGE_DRIFT * energy
+        if not (is_drifting or abs(defect) > _LARGEST_DEFECT * energy):
+            return energy
+        # Up to the midpoint, since the end may have the energy that is in question.
+        work = self._equation.static_work(chord.time, self._start, chord.points[1])
+        return max(energy, abs(work))
+
+    def _adapt_limit(self, length: float, defect: float, energy: float) -> None:
+        """Set the limit after a step of this `length`. Raise if the step must be halved."""
+        self._longest = max(self._longest, length)
+        self._quiet_steps = self._quiet_steps + 1 if abs(defect) <= _QUIET_DEFECT * energy else 0
+        if abs(defect) > _LARGEST_DEFECT * energy:
+            if length > _SAME_LENGTH * _SHORTEST_LIMIT * self._longest:
+                self._limit = length / 2
+                raise ConvergenceError("The step does not keep the energy.")
+            self._has_given_up = True
+            self._limit = math.inf
+        elif self._quiet_steps == _QUIET_STEPS:
+            self._quiet_steps = 0
+            self._limit *= 2
+
     def accept(self, chord: Chord) -> None:
         """Record a step, or raise a `ConvergenceError` if it must be halved."""
         if self._has_given_up:
@@ -115,32 +142,14 @@ class EnergyBalance:
         try:
             with np.errstate(all="ignore"):
                 defect, energy, loss = self._measure(chord)
-                energy = max(energy, self._energy)
-                drift = self._drift + defect
-                dissipated = self._dissipated + loss
-                is_drifting = not self._has_warned and abs(drift) > _LARGE_DRIFT * energy
-                if is_drifting or abs(defect) > _LARGEST_DEFECT * energy:
-                    # Up to the midpoint, since the end may have the energy that is in question.
-                    work = self._equation.static_work(chord.time, self._start, chord.points[1])
-                    energy = max(energy, abs(work))
+                energy = self._energy_of_motion(chord, energy, defect)
         except (ArithmeticError, *REJECTED):  # F may be singular at an end, or at rest
             return
-        self._longest = max(self._longest, chord.length)
-        if abs(defect) > _LARGEST_DEFECT * energy:
-            self._quiet_steps = 0
-            if chord.length > _SAME_LENGTH * _SHORTEST_LIMIT * self._longest:
-                self._limit = chord.length / 2
-                raise ConvergenceError("The step does not keep the energy.")
-            self._has_given_up = True
-            self._limit = math.inf
+        self._adapt_limit(chord.length, defect, energy)
         self._energy = energy
-        self._drift = drift
-        self._dissipated = dissipated
-        self._quiet_steps = self._quiet_steps + 1 if abs(defect) <= _QUIET_DEFECT * energy else 0
-        if self._quiet_steps == _QUIET_STEPS:
-            self._quiet_steps = 0
-            self._limit *= 2
-        if self._has_given_up or abs(drift) > _LARGE_DRIFT * (energy + dissipated):
+        self._drift += defect
+        self._dissipated += loss
+        if self._has_given_up or abs(self._drift) > _LARGE_DRIFT * (energy + self._dissipated):
             self._warn(chord.time + chord.length / 2)
 
     def _warn(self, time: float) -> None:

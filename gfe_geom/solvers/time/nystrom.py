@@ -293,5 +293,7 @@ class Nystrom(SecondOrderScheme):
     def _accept(self, end: float, path: Parabola, velocity: Array) -> None:
         self._weights.accept()
         self._time_scale = max(self._time_scale, end - self.time)
-        state = end, path.point, velocity, path.acceleration
-        self.time, self.point, self._velocity, self._acceleration = state
+        self._acceleration = path.acceleration
+        self._velocity = velocity
+        self.time = end
+        self.point = path.point

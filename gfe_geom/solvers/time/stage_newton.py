@@ -26,11 +26,11 @@ from gfe_geom.solvers.time.second_order import SecondOrderEquation
 
 # Rates of contraction: the length of one correction over that of the one before.
 _BEST_RATE = 1e-3  # a lower one is not trusted to last
-POOR_RATE = 0.1  # a matrix that contracts more slowly is renewed,
-RENEWAL_GAIN = 2  # unless a new one did no better by this factor
-STAGNANT_RATE = 0.5
+_POOR_RATE = 0.1  # a matrix that contracts more slowly is renewed,
+_RENEWAL_GAIN = 2  # unless a new one did no better by this factor
+STAGNANT_RATE = 0.5  # from here on, the next corrections outweigh the last
 _DIVERGENCE = 3  # from the third correction on; the second may overshoot in a slender body
-_LEAST_NONLINEARITY = 1e-4  # of the force of inertia; the same
+_LEAST_NONLINEARITY = 1e-4  # of the force of inertia: a lower one is not trusted to last
 _AGEING = 1.1  # for each solve that does not measure the rate
 _AGEING_IF_OLD = 1.5  # the same with an old matrix, which gets worse as the state moves on
 _LONG_SERVICE = 12  # solves; if old matrices have served so many, their failure is no bad sign
@@ -38,6 +38,21 @@ _LONGEST_PAUSE = 256  # solves between two tries of an old matrix, when those ke
 _SAME_FRAMES = 0.03  # within a stage, M is reused while a probe changes by less in transport
 SAME_SHIFT = 1e-3  # by this share 1 / γ² may change before the matrix is inverted anew
 MATRIX_RANGE = 4  # by this factor it may change before the matrix, and multigrid, are built anew
+
+
+def has_converged(size: float, rate: float) -> bool:
+    """Tell whether the corrections to come, which sum to `size` · rate / (1 - rate), are small."""
+    return rate < STAGNANT_RATE and size * rate <= 1 - rate
+
+
+def trusted_fresh_rate(rate: float) -> float:
+    """Return the `rate` of a new matrix, but so low that an old one which stagnates is poor."""
+    return min(rate, STAGNANT_RATE / _RENEWAL_GAIN)
+
+
+def is_poor_rate(rate: float, fresh_rate: float) -> bool:
+    """Tell whether a matrix with this `rate` should be renewed, if new ones have `fresh_rate`."""
+    return rate > max(_POOR_RATE, _RENEWAL_GAIN * fresh_rate)
 
 
 class Trial(NamedTuple):
@@ -284,6 +299,29 @@ class StageNewton:
         """Return the rate after a first correction of this `size`, as for quadratic convergence."""
         return max(self._rate * size / self._size_at_rate, self._rate, self._nonlinearity)
 
+    def _note_rate(
+        self, iteration: int, size: float, previous: float, *, is_fresh: bool, is_renewed: bool
+    ) -> float:
+        """Record a correction of this `size` after the `previous`, and return the rate to expect.
+
+        `is_fresh` tells whether this stage has assembled a matrix, and `is_renewed` whether this
+        `iteration` has.
+        """
+        if iteration == 0:
+            self._rate = min((_AGEING if is_fresh else _AGEING_IF_OLD) * self._rate, 1.0)
+            return self._expected_rate(size)
+        rate = size / previous
+        if is_renewed and rate < STAGNANT_RATE and self._rate < 1:
+            rate = min(rate, self._expected_rate(size))
+        if iteration == 1 and is_renewed:  # the first matrix has gone untested
+            self._rate = max(self._rate / _RENEWAL_GAIN, _BEST_RATE)
+        elif iteration == 1:
+            self._rate = max(rate, _BEST_RATE)
+            self._size_at_rate = previous
+            if is_fresh:
+                self._fresh_rate = trusted_fresh_rate(rate)
+        return rate
+
     def _iterate(self, stage: Stage, steps: Array, is_fresh: bool) -> Array:
         """Iterate from `steps`. Unless it starts with a new matrix, give up if that would pay."""
         renew = is_fresh
@@ -311,32 +349,17 @@ class StageNewton:
             has_diverged = iteration > 1 and size > _DIVERGENCE * max(previous, stage.slack)
             if has_diverged or not size < np.inf:
                 break
-            if iteration == 0:
-                self._rate = min((_AGEING if is_fresh else _AGEING_IF_OLD) * self._rate, 1.0)
-                rate = self._expected_rate(size)
-            else:
-                rate = size / previous
-                if renew and rate < STAGNANT_RATE and self._rate < 1:
-                    rate = min(rate, self._expected_rate(size))
-            if iteration == 1 and renew:  # the first matrix has gone untested
-                self._rate = max(self._rate / RENEWAL_GAIN, _BEST_RATE)
-            elif iteration == 1:
-                self._rate = max(rate, _BEST_RATE)
-                self._size_at_rate = previous
-                if is_fresh:
-                    self._fresh_rate = min(rate, STAGNANT_RATE / RENEWAL_GAIN)
-            # The corrections still to come sum to size · rate / (1 - rate).
-            trusted = max(rate, stage.least_rate)
-            if size <= _BEST_RATE or (trusted < STAGNANT_RATE and size * trusted <= 1 - trusted):
+            rate = self._note_rate(iteration, size, previous, is_fresh=is_fresh, is_renewed=renew)
+            if size <= _BEST_RATE or has_converged(size, max(rate, stage.least_rate)):
                 return steps
-            is_poor = iteration > 0 and rate > max(POOR_RATE, RENEWAL_GAIN * self._fresh_rate)
+            is_poor = iteration > 0 and is_poor_rate(rate, self._fresh_rate)
             has_met_rounding = iteration > 0 and rate >= STAGNANT_RATE and size <= stage.slack
             if has_met_rounding and (renew or size <= 1):
                 return steps
             if is_fresh:
                 # A new matrix is no help against what it leaves out, nor while the rate is unknown.
                 is_known = iteration > 0 or self._rate < 1
-                poor = POOR_RATE if iteration else STAGNANT_RATE
+                poor = _POOR_RATE if iteration else STAGNANT_RATE
                 is_slow = rate > max(poor, 2 * self._nonlinearity)
                 renew = is_known and (is_slow or has_met_rounding)
             elif is_poor and rate >= STAGNANT_RATE:

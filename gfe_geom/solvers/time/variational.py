@@ -147,7 +147,8 @@ class Variational(FixedSteps, SecondOrderScheme):
             self._phase = Phase(momentum, estimate * self.watched, midpoints)
 
     def _commit(self, time: float, point: Point) -> None:
-        self.time, self.point, self._phase = time, point, self._next_phase
+        super()._commit(time, point)
+        self._phase = self._next_phase
 
     def _shared_impulse(
         self, scaling: Scaling, half: Array, ends: tuple[Point, Point], first: Array
@@ -184,32 +185,33 @@ class Variational(FixedSteps, SecondOrderScheme):
             return (time - self.time) * self._phase.estimate
         return midpoints.value(time, len(midpoints.times) - 1)
 
-    def _step(self, end: float) -> tuple[Point, float]:
+    def _impulses(
+        self, scaling: Scaling, end: float, half: Array, middle: Point
+    ) -> tuple[Point, Array, Array]:
+        """Return the end of the step whose `middle` lies at `half`, and its `_shared_impulse`."""
+        old = self.point
+        new = self.unknowns.exp(old, 2 * half)
+        chord = self.equation.chord_momentum((self.time + end) / 2, old, new, end - self.time)
+        first = self._phase.momentum - chord
+        return new, *self._shared_impulse(scaling, half, (middle, new), first)
+
+    def _solve_for_midpoint(self, scaling: Scaling, end: float, predicted: Array) -> Array:
+        """Return the steps to the midpoint of the step to `end`, from `predicted` ones."""
         unknowns = self.unknowns
-        equation = self.equation
         old = self.point
         length = end - self.time
-        time = (self.time + end) / 2
-        scaling = Scaling(unknowns, old)
-        held = unknowns.impose(old, end)
-        to_held = 0.0 if held is old else unknowns.log(old, held) / 2
-        predicted = np.where(unknowns.free, self._predicted(time), to_held)
 
-        def impulses(half: Array, middle: Point) -> tuple[Point, Array, Array]:
-            new = unknowns.exp(old, 2 * half)
-            first = self._phase.momentum - equation.chord_momentum(time, old, new, length)
-            return new, *self._shared_impulse(scaling, half, (middle, new), first)
-
-        def applied(middle: Point) -> Array | float:
+        def inertial_force(half: Array, middle: Point) -> Array:
+            force = -self._impulses(scaling, end, half, middle)[1] / length
             if self._applied_force is None:
-                return 0.0
-            return unknowns.transport(old, self._applied_force, middle) * unknowns.free
+                return force
+            return force - unknowns.transport(old, self._applied_force, middle) * unknowns.free
 
         def trial(half: Array) -> Trial:
             middle = unknowns.exp(old, half)
-            velocity = half if equation.has_potential else -unknowns.log(middle, old)
-            motion = Motion(time, middle, 2 / length * velocity)
-            return Trial(motion, lambda: -impulses(half, middle)[1] / length - applied(middle))
+            velocity = half if self.equation.has_potential else -unknowns.log(middle, old)
+            motion = Motion((self.time + end) / 2, middle, 2 / length * velocity)
+            return Trial(motion, lambda: inertial_force(half, middle))
 
         def size(correction: Array, half: Array) -> float:
             sizes = scaling.sizes(half)
@@ -224,32 +226,73 @@ class Variational(FixedSteps, SecondOrderScheme):
         stage = Stage(old, length / 2, trial, size, _SLACK, _MOST_ITERATIONS, least_rate=turn)
         try:
             with np.errstate(all="ignore"):
-                half = self._newton.solve(stage, predicted)
+                return self._newton.solve(stage, predicted)
         except BreakdownError as failure:
             raise ConvergenceError(failure.sentence) from failure
+
+    def _step(self, end: float) -> tuple[Point, float]:
+        unknowns = self.unknowns
+        old = self.point
+        time = (self.time + end) / 2
+        scaling = Scaling(unknowns, old)
+        held = unknowns.impose(old, end)
+        to_held = 0.0 if held is old else unknowns.log(old, held) / 2
+        predicted = np.where(unknowns.free, self._predicted(time), to_held)
+        half = self._solve_for_midpoint(scaling, end, predicted)
         middle = unknowns.exp(old, half)
-        reached, impulse, rest = impulses(half, middle)
-        chord_momentum = equation.chord_momentum(time, reached, old, -length)
+        reached, impulse, rest = self._impulses(scaling, end, half, middle)
+        chord_momentum = self.equation.chord_momentum(time, reached, old, self.time - end)
         new = unknowns.finish(reached, held)
-        momentum = unknowns.transport(reached, chord_momentum - rest, new) * unknowns.free
         if self._balance is not None and not _is_noise(scaling, half, self.settings.tol):
-            steps = 2 * half, -2 * unknowns.log(middle, old), -unknowns.log(new, old)
-            kinetic = unknowns.dot(unknowns.transport(reached, chord_momentum, new), steps[2])
-            work = unknowns.dot(impulse, steps[1])
-            energies = kinetic / (2 * length), work / length
-            has_reactions = held is not old or self.has_constraints
-            points = old, middle, new
-            self._balance.accept(Chord(time, length, points, steps, *energies, has_reactions))
+            momentum = unknowns.transport(reached, chord_momentum, new)
+            chord = self._chord(end, half, (middle, new), momentum, impulse, held is not old)
+            self._balance.accept(chord)
+        momentum = unknowns.transport(reached, chord_momentum - rest, new) * unknowns.free
         self._next_phase = self._phase_at(new, end, half, momentum)
         self._travel.add(scaling, 2 * scaling.sizes(half))
+        return new, self._large_error(scaling, end, half - predicted)
+
+    def _chord(
+        self,
+        end: float,
+        half: Array,
+        points: tuple[Point, Point],
+        momentum: Array,
+        impulse: Array,
+        has_moved_boundary: bool,
+    ) -> Chord:
+        """Return the step to `end`, whose midpoint and end are the `points`, for the balance.
+
+        `impulse` acts at the first of them. `momentum` is that of the free motion, at the second.
+        """
+        unknowns = self.unknowns
+        old = self.point
+        middle, new = points
+        length = end - self.time
+        steps = 2 * half, -2 * unknowns.log(middle, old), -unknowns.log(new, old)
+        return Chord(
+            time=(self.time + end) / 2,
+            length=length,
+            points=(old, middle, new),
+            steps=steps,
+            kinetic_energy=unknowns.dot(momentum, steps[2]) / (2 * length),
+            work=unknowns.dot(impulse, steps[1]) / length,
+            has_reactions=has_moved_boundary or self.has_constraints,
+        )
+
+    def _large_error(self, scaling: Scaling, end: float, missed: Array) -> float:
+        """Return the error of the step to `end`, relative to the solution, if large; else zero.
+
+        `missed` are the steps from the predicted midpoint to the true one.
+        """
         if self.has_warned or self._has_failed or len(self._phase.midpoints.times) < _MEMORY:
-            return new, 0.0
+            return 0.0
         units = scaling.units(self._travel.largest)
-        surprise = scaling.error((half - predicted) * self.watched, units)
+        surprise = scaling.error(missed * self.watched, units)
         # An unknown that alternates does so about midpoints that are smooth.
         alternation = scaling.error(self._next_phase.midpoints.value(end, 2) * self.watched, units)
         error = max(_ERROR_PER_SURPRISE * surprise, _ERROR_PER_ALTERNATION * alternation)
-        return new, error if error > LARGE_ERROR else 0.0
+        return error if error > LARGE_ERROR else 0.0
 
     def _phase_at(self, new: Point, end: float, half: Array, momentum: Array) -> Phase:
         """Return the phase after the step to `new`, whose midpoint lies at the steps `half`."""
