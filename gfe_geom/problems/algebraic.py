@@ -197,9 +197,9 @@ class AlgebraicPart:
         self.wants_stability = False
         warn(
             f"At t = {time:.6g}, an unknown without friction or mass is in an unstable "
-            "equilibrium, as a director against its field is, and the run goes on along that. Its "
-            "load may have jumped. Give it a small friction, or start a new run at the jump, from "
-            "values near the stable equilibrium."
+            "equilibrium, like a director against its field or a rod beyond its buckling load. The "
+            "run goes on along that. Give it a small friction, or start a new run where it has "
+            "lost its stability, from values near the stable equilibrium."
         )
 
     def stabilised(self, solution: State, guess: State, time: float) -> State:

@@ -155,7 +155,8 @@ def test_a_rest_strain_in_time_drives_a_flow():
     """With friction alone, a stretch lags behind its rest strain t by the time of relaxation."""
     rod = gfe.models.CosseratRod(LINE, **SECTION, rest_strain=lambda x, t: [0, 0, t, 0, 0, 0])
     dashpot = gfe.Residual(lambda u, v, w: 2e4 * u.dot[2] * v[2], on=[1.0])
-    *_, u = gfe.evolve(rod.variation() + dashpot, rod.reference, [0, 0.2], [0], accuracy=1e-6)
+    with pytest.warns(UserWarning, match="unstable"):  # it is pressed far beyond Euler's load
+        *_, u = gfe.evolve(rod.variation() + dashpot, rod.reference, [0, 0.2], [0], accuracy=1e-6)
     assert u([[1.0]])[0, 2] == pytest.approx(1 + 0.2 / np.e, rel=1e-4)
 
 

@@ -117,12 +117,11 @@ def test_a_multiplier_that_alternates_gets_a_warning():
         list(run(forces, constant(0.0, 0.0), has_mass=True))  # with a velocity that contradicts it
 
 
-@pytest.mark.filterwarnings("ignore:The time step")
 def test_a_wrong_multiplier_gets_a_warning_under_gradients():
     def last(x):
         return list(run(gfe.Residual(guided), constant(x, -2.01), has_mass=False))[-1].values[0, 1]
 
-    with pytest.warns(UserWarning, match="multiplier starts at a wrong value"):
+    with pytest.raises(UserWarning, match="multiplier starts at a wrong value"):
         autograd.grad(last)(1.0)
 
 
