@@ -27,6 +27,7 @@ from gfe_geom.solvers.constraints.stack import ByKey, Rows
 from gfe_geom.solvers.linearisation import BreakdownError
 from gfe_geom.solvers.problem import Point
 from gfe_geom.solvers.time.equation import Motion
+from gfe_geom.solvers.time.prestress import PrestressTest
 from gfe_geom.solvers.time.second_order import SecondOrderEquation
 from gfe_geom.solvers.time.stage_newton import (
     MATRIX_RANGE,
@@ -236,6 +237,7 @@ class StageSolver:
         previous = np.inf
         rate = 0.0
         rises = 0
+        prestress = PrestressTest(unknowns, stage.origin)
         for _ in range(_MOST_ITERATIONS):
             at = self._iterate(stage, steps, end)
             if is_balanced and timeline.refine(at.time, at.rows.point):
@@ -256,6 +258,12 @@ class StageSolver:
             correction = corrected - steps
             steps = corrected
             size = stage.size(correction * ~matrix.multipliers, steps)
+            if is_fresh and not is_balanced and size < np.inf:
+                held = matrix.rows.force(self.forces.at(matrix.rows.keys))
+                if prestress.rejects(matrix, (self.last[2] - held) * unknowns.free):
+                    matrix = None
+                    previous = np.inf
+                    continue
             rate = size / previous if previous else 0.0
             rises += is_fresh and rate > 1 and size > stage.slack
             if not size < np.inf or rises > _MOST_RISES:

@@ -17,6 +17,7 @@ The other files serve both:
 - `history.py`: the last states, as a polynomial in time.
 - `error_weights.py`: how large an error the accuracy allows.
 - `simplified_newton.py`: the nonlinear equation of a step, with `iteration_matrix.py`.
+- `prestress.py`: the test for a matrix that only seems to make the iteration converge.
 
 An equation with inertia has the protocols of `second_order.py`, and two schemes of its own. Both
 solve their steps by `stage_newton.py`.

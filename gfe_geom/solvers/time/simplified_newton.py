@@ -18,6 +18,7 @@ from gfe_geom.solvers.linearisation import BreakdownError
 from gfe_geom.solvers.time.equation import Equation, Motion
 from gfe_geom.solvers.time.error_weights import ErrorWeights
 from gfe_geom.solvers.time.iteration_matrix import IterationMatrix
+from gfe_geom.solvers.time.prestress import PrestressTest
 
 # Rates of contraction: the length of one correction over that of the one before.
 _BEST_RATE = 0.02  # a lower one is not trusted to last
@@ -41,6 +42,10 @@ _LONGEST_TURN = 1.0  # radians; an iterate that is further from the prediction h
 _SAME_SHIFT = 1e-3  # before the matrix is inverted anew
 _HIERARCHY_RANGE = 4  # before multigrid needs a new hierarchy
 _MATRIX_RANGE = 100  # before the matrix is assembled anew, since ∂F/∂u is then lost in rounding
+
+# Where matrices are prestressed, each correction gets a new one.
+_MOST_MATRICES = 10  # in one solve: about two for each bend, since its stretch has to go first
+_FULL_SOLVES = 20  # so many later solves do the same, since an old matrix would only add noise
 
 _NEGLIGIBLE_CHANGE = 1e-3  # the excess by which a change of F moves a step, if it is only rounding
 
@@ -82,7 +87,8 @@ class SimplifiedNewton:
     While the iteration is known to contract fast, one residual is enough, and the time step is
     linearly implicit. That knowledge ages, so every few steps a second iteration measures the rate.
     The matrix is renewed when the rate is poor. Until then, residuals are transported to its state
-    and corrections back. Nonlocal terms stay out of the matrix until they prove stiff.
+    and corrections back. Nonlocal terms stay out of the matrix until they prove stiff. Where
+    matrices are prestressed (`prestress.py`), it turns into the full Newton method.
     """
 
     def __init__(
@@ -100,6 +106,7 @@ class SimplifiedNewton:
         self._nonlocal_below = 0.0  # the shift below which nonlocal terms are stiff
         self._hierarchy_shift = 0.0  # the shift for which multigrid was built
         self._is_worn = False  # whether the matrix has contracted too slowly to be used again
+        self._full_solves_due = 0
         self._last_residual: tuple[Motion, Array] | None = None
 
     def equation_has_changed(self) -> bool:
@@ -166,12 +173,58 @@ class SimplifiedNewton:
         return built_for / _HIERARCHY_RANGE < shift < _HIERARCHY_RANGE * built_for
 
     def _can_reuse(self, matrix: IterationMatrix, shift: float) -> bool:
-        if self._is_worn or not matrix.shift:  # without a shift, its last inversion has failed
+        # Without a shift, its last inversion has failed.
+        if self._is_worn or self._full_solves_due or not matrix.shift:
             return False
         if not (self.linear.direct or matrix.is_swept):
             return self._hierarchy_serves(shift)
         assembled = matrix.assembled_shift
         return assembled / _MATRIX_RANGE < shift < _MATRIX_RANGE * assembled
+
+    def _assemble(self, at: Motion, shift: float) -> IterationMatrix:
+        """Assemble and invert a new matrix."""
+        self._matrix = None
+        jacobian = self.equation.jacobian(at, shift, self.linear.needs_surrogate)
+        parts = jacobian, self.equation.mass(at)
+        matrix = IterationMatrix(
+            self.unknowns, self.linear, at.point, parts, shift, self._may_sweep
+        )
+        self._matrix = matrix
+        self._invert(matrix, shift)
+        return matrix
+
+    def _invert(self, matrix: IterationMatrix, shift: float) -> None:
+        matrix.invert(shift)
+        self.weights.learn_from_matrix(matrix.stiffness, matrix.multipliers)
+
+    def _full_newton(self, stage: _Stage, prestress: PrestressTest, is_spoilt: bool) -> Array:
+        """Solve with a new matrix for each correction, beginning with the one at hand.
+
+        `is_spoilt` is what `prestress` has said of that one. Only a small correction from a matrix
+        that passes the test ends the iteration.
+        """
+        weights = self.weights
+        guess, corrected, shift, share_of_run, tolerance = stage
+        at = guess
+        steps = np.zeros(guess.velocity.shape)
+        has_met_prestress = False
+        for iteration in range(_MOST_MATRICES):
+            if iteration:
+                has_met_prestress |= is_spoilt
+                at = corrected(steps)
+                is_spoilt = prestress.rejects(self._assemble(at, shift), self._residual(at))
+            correction = self._correction(at, stage, with_nonlocal_part=True)
+            steps = steps - correction
+            if not weights.scaling.turn(steps) <= _LONGEST_TURN:
+                break
+            weights.prepare(guess.point, guess.velocity / shift + steps, share_of_run)
+            excess = weights.excess(correction)
+            if has_met_prestress and excess > _ROUNDING_IF_FRESH:  # the equation is not linear
+                self._full_solves_due = _FULL_SOLVES
+            if not is_spoilt and excess <= tolerance.aim:
+                return steps
+        self._matrix = None
+        raise BreakdownError("the equation of the step is not solved")
 
     def _solve_with_new_matrix(self, stage: _Stage) -> Array:
         shift = stage.shift
@@ -181,13 +234,13 @@ class SimplifiedNewton:
         if not self._hierarchy_serves(shift):
             self.linear.forget()
             self._hierarchy_shift = shift
-        guess = stage.guess
-        jacobian = self.equation.jacobian(guess, shift, self.linear.needs_surrogate)
-        parts = jacobian, self.equation.mass(guess)
-        matrix = IterationMatrix(
-            self.unknowns, self.linear, guess.point, parts, shift, self._may_sweep
-        )
-        self._matrix = matrix
+        matrix = self._assemble(stage.guess, shift)
+        prestress = PrestressTest(self.unknowns, stage.guess.point)
+        is_spoilt = prestress.rejects(matrix, self._residual(stage.guess))
+        if is_spoilt or self._full_solves_due:
+            del matrix
+            self._full_solves_due = max(self._full_solves_due - 1, 0)
+            return self._full_newton(stage, prestress, is_spoilt)
         omits_nonlocal = matrix.has_nonlocal_part and shift >= self._nonlocal_below
         try:
             steps = self._iterate(matrix, stage)
@@ -201,14 +254,20 @@ class SimplifiedNewton:
         self._fresh_rate = min(self._rate, _POOREST_FRESH_RATE)
         return steps
 
-    def _correction(self, matrix: IterationMatrix, at: Motion, stage: _Stage) -> Array:
-        """Return the inverse of `matrix` times the residual of `at`, in the frames of the guess."""
+    def _residual(self, at: Motion) -> Array:
+        if self._last_residual is None or self._last_residual[0] is not at:
+            self._last_residual = at, self.equation.residual(at)
+        return self._last_residual[1]
+
+    def _correction(self, at: Motion, stage: _Stage, *, with_nonlocal_part: bool) -> Array:
+        """Return the matrix's inverse times the residual of `at`, in the frames of the guess."""
         unknowns = self.unknowns
-        residual = self.equation.residual(at)
-        self._last_residual = at, residual
+        matrix = self._matrix
+        assert matrix is not None
+        residual = self._residual(at)
         if at.point is not matrix.point:
             residual = unknowns.transport(at.point, residual, matrix.point)
-        correction = matrix.solve(residual, with_nonlocal_part=stage.shift < self._nonlocal_below)
+        correction = matrix.solve(residual, with_nonlocal_part=with_nonlocal_part)
         centre = stage.guess.point
         if centre is not matrix.point:
             correction = unknowns.transport(matrix.point, correction, centre) * unknowns.free
@@ -218,15 +277,15 @@ class SimplifiedNewton:
         weights = self.weights
         guess, corrected, shift, share_of_run, tolerance = stage
         if not abs(matrix.shift / shift - 1) < _SAME_SHIFT:
-            matrix.invert(shift)
-            weights.learn_from_matrix(matrix.stiffness, matrix.multipliers)
+            self._invert(matrix, shift)
         is_fresh = matrix.point is guess.point
         at = guess
         steps = np.zeros(guess.velocity.shape)
         previous_excess = 0.0
         good_rate = None  # that at which the iterate first met the tolerance
         for iteration in range(tolerance.most_iterations):
-            correction = self._correction(matrix, at, stage)
+            is_stiff = shift < self._nonlocal_below
+            correction = self._correction(at, stage, with_nonlocal_part=is_stiff)
             steps = steps - correction
             if iteration == 0:
                 weights.prepare(guess.point, guess.velocity / shift + steps, share_of_run)

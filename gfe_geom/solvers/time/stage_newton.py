@@ -22,6 +22,7 @@ from gfe_geom.solvers.linearisation import BreakdownError
 from gfe_geom.solvers.problem import Point
 from gfe_geom.solvers.time.equation import Motion
 from gfe_geom.solvers.time.iteration_matrix import IterationMatrix, parts_with_inertia
+from gfe_geom.solvers.time.prestress import PrestressTest
 from gfe_geom.solvers.time.second_order import SecondOrderEquation
 
 # Rates of contraction: the length of one correction over that of the one before.
@@ -328,7 +329,9 @@ class StageNewton:
         previous = 0.0
         inertia = None
         has_new_mass = False
-        for iteration in range(stage.most_iterations):
+        prestress = PrestressTest(self.unknowns, stage.origin)
+        iteration = 0  # since the last prestressed matrix, whose correction tells of no rate
+        for _ in range(stage.most_iterations):
             trial = stage.trial(steps)
             motion = trial.motion
             if renew:
@@ -346,6 +349,10 @@ class StageNewton:
             correction = self._moved(matrix.point, solution, stage.origin) * self.unknowns.free
             steps = steps - correction
             size = self._size(stage, correction, steps)
+            if renew and size < np.inf and prestress.rejects(matrix, residual):
+                iteration = 0
+                inertia = None
+                continue
             has_diverged = iteration > 1 and size > _DIVERGENCE * max(previous, stage.slack)
             if has_diverged or not size < np.inf:
                 break
@@ -368,6 +375,7 @@ class StageNewton:
                 self._pause_reuse()
                 renew = is_fresh = True
             previous = size
+            iteration += 1
             force = self._moved(motion.point, inertia.force, matrix.point)
             force = force - matrix.shift * (matrix.mass @ solution)
             inertia = _LinearInertia(matrix.point, force, inertia.distance + size, is_exact=False)
