@@ -182,9 +182,10 @@ def transition_path(
     """Find the path of least energy from one minimum to another, and the saddle on it.
 
     The path descends steepest, in the L² metric, from each of its saddles to the minima next to
-    it. Each saddle has one unstable mode. A guess that runs over a higher saddle, as a symmetric
-    one may, is left in a direction that is the same in each run. Like a minimum, the result is
-    local: a very different guess may lead to a lower pass.
+    it. If a few nodes snap by themselves, they may get more weight in that metric. Each saddle has
+    one unstable mode. A guess that runs over a higher saddle, as a symmetric one may, is left in a
+    direction that is the same in each run. Like a minimum, the result is local: a very different
+    guess may lead to a lower pass.
 
     Parameters
     ----------
@@ -212,6 +213,12 @@ def transition_path(
     ConvergenceError
         Its ``states`` are the last path, which can be passed in again. A ``KeyboardInterrupt``, or
         any other exception that ends the search, gets that attribute too.
+
+    Warns
+    -----
+    UserWarning
+        If a wall is so thin that the mesh pins it in many places, or if the energy falls along a
+        zero mode of a saddle and yet no lower one is found.
 
     Examples
     --------

@@ -172,6 +172,35 @@ def test_a_shift_of_a_free_body_hides_no_saddle(ratio):
     assert sorted(map(energy, path.saddles)) == pytest.approx([1.5**4 / 2, ratio * 1.5**4 / 2])
 
 
+@pytest.mark.parametrize("strength", [1e3, pytest.param(1e6, marks=pytest.mark.slow)])
+def test_one_node_snaps_by_itself(strength):
+    """The end y of a string sees y² / 2 + strength · (y² − 1)², and has next to no volume."""
+    space = line(Euclidean(1), 4, order=5)
+    energy = HARMONIC + strength * gfe.Energy(lambda u, w: (u[0] ** 2 - 1) ** 2, on=[1.0])
+    guess = [space.interpolate(lambda x, end=end: end * x.T) for end in (-1, 1)]
+    path = gfe.transition_path(energy, guess, [0], images=9, max_iterations=40)
+    assert path.barrier == pytest.approx(strength - 1 / 2 + 1 / (16 * strength), rel=1e-10)
+    assert_descends_from_each_saddle(path)
+
+
+def thin_wall(cells):
+    wells = 1e4 * gfe.Energy(lambda u, w: (u[0] ** 2 - 1) ** 2).lumped()
+    return HARMONIC + wells, constants(line(Euclidean(1), cells), [-1], [1])
+
+
+@pytest.mark.slow
+def test_a_wall_that_is_thinner_than_a_cell_is_pinned_in_each():
+    with pytest.warns(UserWarning, match="thinner than a cell"):
+        path = gfe.transition_path(*thin_wall(12))
+    assert len(path.minima) == 12
+    assert_descends_from_each_saddle(path)
+
+
+def test_a_failure_names_a_wall_that_is_thinner_than_a_cell():
+    with pytest.raises(gfe.ConvergenceError, match="thinner than a cell"):
+        gfe.transition_path(*thin_wall(12), max_iterations=2)
+
+
 def test_values_in_the_void_may_differ():
     """Two particles of 2 nm switch one after the other."""
     magnet = gfe.models.Micromagnetics(

@@ -110,7 +110,9 @@ class ConstrainedSearch:
         for round_number in range(_MOST_ROUNDS):
             augmentation = Augmentation(constraints, Multipliers(ByKey(), strengths), scaling)
             augmentation.springs(guess[0])  # the norms of the rows are taken where they hold
+            earlier = self.landscape
             self._search = self._new_search(AugmentedProblem(self.problem, augmentation), guess)
+            self.landscape.adopt_shares(earlier)
             try:
                 images = self._search.run()
             except NoBarrierError:

@@ -5,9 +5,11 @@ The images hold the energy with two derivatives. Along their chord, the correcte
     E(1) − E(0) = (E′(0) + E′(1)) / 2 + (E″(0) − E″(1)) / 12
 
 is exact up to degree four. So it tells, without an assembly, where the energy has a narrow feature.
+Only there is it sampled. A dip that leaves no trace at either image is missed.
 """
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,13 @@ _SMOOTH = 0.02  # the error of the rule that a resolved hill may cause, as a sha
 # A chord that cuts a bend of a stiff valley has a hump, and is convex at both ends. From this
 # multiple of the fall along it, that curvature would fake a dip.
 _HUMP = 4
+
+
+class Dip(NamedTuple):
+    """The lowest `image` that was sampled in a dip, and the `width` of the gaps between samples."""
+
+    image: PathImage
+    width: float
 
 
 def _derivatives(landscape: Landscape, image: PathImage, other: PathImage) -> tuple[float, float]:
@@ -35,24 +44,23 @@ def _is_suspect(landscape: Landscape, a: PathImage, b: PathImage, shallow: float
     rise = b.energy - a.energy
     if min(curvature_a, curvature_b) > _HUMP * abs(rise):
         return False
+    # The chord of `b` points backwards, so E′(1) = −slope_b.
     error = rise - (slope_a - slope_b) / 2 - (curvature_a - curvature_b) / 12
     return abs(error) > shallow + _SMOOTH * abs(rise)
 
 
 def hidden_dip(
     landscape: Landscape, upper: PathImage, lower: PathImage, shallow: float
-) -> tuple[PathImage, float] | None:
-    """Return an image between two, beyond which the energy rises by more than `shallow`.
-
-    With it comes the length to which its place is known. Returns None if none is found.
-    """
+) -> Dip | None:
+    """Return a dip between `upper` and `lower` that is deeper than `shallow`, or else None."""
     if not _is_suspect(landscape, upper, lower, shallow):
         return None
     chord = landscape.chord(upper, lower)
     points = [landscape.unknowns.exp(upper.u, k / _PARTS * chord) for k in range(1, _PARTS)]
     with suppress(*REJECTED):
         energies = np.array([*map(landscape.problem.energy, points), lower.energy])
-        depths = np.maximum.accumulate(energies[::-1])[::-1] - energies
+        highest_ahead = np.maximum.accumulate(energies[::-1])[::-1]
+        depths = highest_ahead - energies
         if depths.max() > shallow:
-            return landscape.image(points[depths.argmax()]), landscape.length(chord) / _PARTS
+            return Dip(landscape.image(points[depths.argmax()]), landscape.length(chord) / _PARTS)
     return None

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from gfe_geom.exceptions import REJECTED
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.corrections import LONGEST_CORRECTION, NEGLIGIBLE_TURN, relax
@@ -21,6 +22,8 @@ Kind = Literal["regular", "minimum", "saddle"]
 
 MOST_ITERATIONS = 500  # of a minimisation, as by default in `minimize`
 _IDLE = 1e-3  # a component whose moves, weighted by its stiffness, are this small takes no part
+_NONLINEAR = 1e-6  # a smaller relative change of a node's stiffness may be a rounding error
+_LOCALISED = 4  # a change counts as local from this ratio of the body to where it takes place
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +82,10 @@ class Landscape:
 
     Attributes
     ----------
+    shares : array, ``(n, dim)``
+        The weight of each node in the mean: its share of the volume, unless `has_snapping_nodes`.
+    has_snapping_nodes : bool
+        Whether `weight_snapping_nodes` has found any.
     weights : array, ``(n, dim)``
         The diagonal of the metric. `measure` sets it, and the next four.
     units : array, ``(dim,)``
@@ -100,7 +107,8 @@ class Landscape:
         self.splits_components = False
         self._choice = linear_solver
         self.linear = self.new_solver()
-        self._shares = volumes / np.array([unknowns.sum(column) for column in volumes.T])
+        self.shares = volumes / np.array([unknowns.sum(column) for column in volumes.T])
+        self.has_snapping_nodes = False
 
     def new_solver(self) -> LinearSolver:
         """Return a linear solver that has not yet adapted to any matrix."""
@@ -120,11 +128,36 @@ class Landscape:
         response = scaling.sizes(image.gradient / scaling.stiffness)
         self.units = scaling.units(np.sum(moves, axis=0), response)
         units = self._component_units(image, steps) if self.splits_components else self.units
-        self.weights = self._shares / units**2
+        self.weights = self.shares / units**2
         self.coordinates = ScaledCoordinates(unknowns.free, self.weights, unknowns.team)
         at = Linearisation(unknowns, self.linear, image.u, image.system, inverse=np.asarray)
         bound = ENERGY_ROUNDING * scaling.noise * energy_scale(at, self.units)
         self.rounding = measured_rounding(self.problem, at, bound)
+
+    def weight_snapping_nodes(self, images: list[PathImage]) -> None:
+        """Give half of the `shares` to the nodes whose stiffness changes along `images`, if few do.
+
+        Such nodes snap by themselves, and the rest of the body follows. In L², the snap has next to
+        no length, so that an image can dodge it by a slight move of the rest. The metric changes
+        with the next `measure`, and only once.
+        """
+        if self.has_snapping_nodes:
+            return
+        unknowns = self.unknowns
+        diagonals = np.array([image.system.jacobian.sparse.diagonal() for image in images])
+        for piece in unknowns.pieces:
+            traces = diagonals[:, :, piece].sum(axis=2)  # they do not depend on the frames
+            changes = np.ptp(traces, axis=0) * unknowns.free[:, piece].any(axis=1)
+            changes[changes < _NONLINEAR * np.abs(traces).max(axis=0)] = 0
+            changes /= unknowns.sum(changes) or 1.0
+            if unknowns.sum(changes**2 / self.shares[:, piece.start]) > _LOCALISED:
+                self.shares[:, piece] = (self.shares[:, piece] + changes[:, None]) / 2
+                self.has_snapping_nodes = True
+
+    def adopt_shares(self, other: "Landscape") -> None:
+        """Weight the nodes as an `other` landscape on the same unknowns does."""
+        self.shares = other.shares.copy()
+        self.has_snapping_nodes = other.has_snapping_nodes
 
     def _component_units(self, image: PathImage, steps: list[Array]) -> Array:
         """Return `units`, with the distance that each flat component covers in these `steps`."""
@@ -187,6 +220,14 @@ class Landscape:
     def distance(self, a: PathImage, b: PathImage) -> float:
         """Return the length of the `chord`."""
         return self.length(self.chord(a, b))
+
+    def separation(self, a: Point, b: Point) -> float:
+        """Return the distance of two points, which is infinite if no shortest way is unique."""
+        try:
+            # The maximised values of a point are only a guess, so they must not count.
+            return self.length(self.unknowns.log(a, b) * self.unknowns.free)
+        except REJECTED:
+            return math.inf
 
     def tangent(self, before: PathImage, image: PathImage, after: PathImage) -> Array:
         """Return the unit step ``(n, dim)`` at `image` that lies midway between its two chords."""

@@ -79,8 +79,24 @@ class String:
         """The indices of the first and last image of each stretch."""
         return list(pairwise(k for k, image in enumerate(self.images) if image.is_pinned))
 
+    @property
+    def highest(self) -> PathImage:
+        """The image of the highest energy."""
+        return self.images[self.energies.argmax()]
+
+    @property
+    def has_concave_node(self) -> bool:
+        """Whether a node of some image is unstable although all others are held."""
+        unknowns = self.landscape.unknowns
+        diagonals = [image.system.jacobian.sparse.diagonal() for image in self.images]
+        return unknowns.any((np.min(diagonals, axis=0) < 0) & unknowns.free)
+
+    def double(self) -> None:
+        """Aim at twice as many segments."""
+        self.count = 2 * self.count - 1
+
     def _cosine(self, index: int) -> float:
-        """Return that of the angle at an inner image: −1 if straight, and 1 if it is repeated."""
+        """Return the cosine of the angle at an inner image: −1 if straight, 1 if it is repeated."""
         landscape = self.landscape
         before, image, after = self.images[index - 1 : index + 2]
         chords = [landscape.unit(landscape.chord(image, other)) for other in (before, after)]
@@ -138,7 +154,7 @@ class String:
 
     def unfold(self) -> bool:
         """Drop the images at which the string doubles back. Return whether the highest was one."""
-        highest = self.images[self.energies.argmax()]
+        highest = self.highest
         index = 1
         while index < len(self.images) - 1:
             if not self.images[index].is_pinned and self._cosine(index) > _HAIRPIN:
