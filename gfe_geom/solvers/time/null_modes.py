@@ -143,10 +143,9 @@ class NullModes:
         piece = next(each for each in unknowns.pieces if each.start <= index < each.stop)
         direction = np.zeros(mode.shape[1])
         direction[piece] = (mode / root)[node, piece]
-        new = [node], [direction / np.linalg.norm(direction)], [stiffness[node, index]]
-        old = ([], [], []) if pins is None else (pins.nodes, pins.directions, pins.stiffness)
-        arrays = (np.array([*earlier, *added]) for earlier, added in zip(old, new, strict=True))
-        equation.pins = Pins(unknowns, at.point, *arrays)
+        direction /= np.linalg.norm(direction)
+        pin = Pins(unknowns, at.point, np.array([node]), direction[None], stiffness[[node], index])
+        equation.pins = pin if pins is None else pins.joined(pin)
         return True
 
     def update(self, time: float, point: Point, goal: float) -> bool:

@@ -31,6 +31,14 @@ class Pins(NamedTuple):
         steps[self.nodes[chosen]] = self.directions[chosen]
         return steps
 
+    def joined(self, others: "Pins") -> "Pins":
+        """Return these pins and the `others`, which have the same anchor."""
+        return self._replace(
+            nodes=np.concatenate([self.nodes, others.nodes]),
+            directions=np.concatenate([self.directions, others.directions]),
+            stiffness=np.concatenate([self.stiffness, others.stiffness]),
+        )
+
     def moved_to(self, point: Point) -> "Pins":
         """Return the pins that are anchored at `point`, with their directions transported there."""
         if point is self.anchor:
