@@ -6,7 +6,8 @@ from typing import Any
 
 from gfe_geom.forms.arguments.fields import Context, Field, has_read_gradient
 from gfe_geom.forms.form import Energy, terms_of
-from gfe_geom.problems.constraints.obstacle_rows import ContactLayout, ObstacleRows
+from gfe_geom.problems.constraints.layout import ContactLayout
+from gfe_geom.problems.constraints.obstacle_rows import ObstacleRows
 from gfe_geom.problems.constraints.restriction import Restriction
 from gfe_geom.runtime.aliases import Traced
 from gfe_geom.spaces.nodes.between import Between

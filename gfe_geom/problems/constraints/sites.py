@@ -26,7 +26,6 @@ from gfe_geom.runtime.aliases import Array, Sparse, Traced
 from gfe_geom.runtime.lazy import cached_property
 from gfe_geom.spaces.discretisation import Discretisation
 from gfe_geom.spaces.nodes.batches import Batch, cell_batches, point_batches
-from gfe_geom.spaces.nodes.regions import Points, Region
 from gfe_geom.spaces.state import State, naming_cells
 from gfe_geom.spaces.traced import at_rest
 
@@ -82,6 +81,7 @@ def _node_batches(
 
     Cells with the same ξ share their shape functions, and so fill the lanes of many blocks.
     """
+    # Irrational weights give each of the few ξ a number of its own.
     kinds = np.sqrt([2, 3, 5])[: len(reference)] @ reference
     for index, part in enumerate(space.grid.parts):
         is_in_part = (cells >= part.offset) & (cells < part.offset + part.count)
@@ -154,7 +154,7 @@ class ContactSites:
         return counted
 
     def first_of(self, sites: Array) -> Array:
-        """Return of each column of nodal `sites` ``(c, k)`` one, which is the same on all ranks."""
+        """Return one site of each column of the nodal `sites` ``(c, k)``, the same on all ranks."""
         if not self.space.team.is_shared or self.nodes is None:
             return sites[0]
         numbers = np.vectorize(self.space.number)(self.nodes[sites])
@@ -227,7 +227,7 @@ class ContactSites:
     ) -> tuple[Array, Sparse]:
         """Return the gaps ``(k,)`` of `u`, and their gradients ``(k, n · dim)`` in its values.
 
-        Its `slopes` may spare an evaluation.
+        If the `slopes` of `u` are given, sites at nodes need no evaluation.
         """
         dim = self.space.target.dim
         shape = self.count, self.space.count * dim
@@ -257,7 +257,8 @@ class ContactSites:
         Only batches with a `wanted` site are evaluated.
         """
         batches = [batch for batch, sites in self.batches.items() if wanted[sites].any()]
-        gaps, fluxes = [], []
+        gaps = []
+        fluxes = []
         for batch in batches:
             density = BatchDensity(term, interpolated(u, batch, 1))
             with explained(term):
@@ -284,50 +285,3 @@ class ContactSites:
             for (a, b), blocks in cell_jacobians(local, None).items():
                 weighted = _finite_or_zero(blocks) * weights[sites][:, None, None, None, None]
                 matrix.add(places[a], places[b], weighted)
-
-
-def _nodes_of_quadrature(
-    space: Discretisation, batches: list[Batch]
-) -> tuple[Array, Array, Array, Array | None]:
-    """Return the nodes of a lumped quadrature, each with a cell of it, its ξ and any normal.
-
-    The normal is the mean of those of the facets round the node.
-    """
-    cells = np.full(space.count, -1)
-    reference = np.zeros(space.numbering.reference.shape)
-    normals = np.zeros(space.nodes.shape)
-    for batch in batches:
-        shapes = batch.shapes(space.numbering.layouts[0])
-        nodes = shapes.nodes[:, shapes.values[..., 0].argmax(axis=1)]  # (B, Q, L)
-        cells[nodes] = batch.part.offset + batch.cells[:, None]
-        reference[:, nodes] = batch.reference[:, None]
-        if batch.normal is not None:
-            weighted = np.moveaxis(batch.normal * batch.dx, 0, 2)
-            np.add.at(normals.T, nodes.reshape(batch.shape), weighted)
-    nodes = np.flatnonzero(cells >= 0)
-    if all(batch.normal is None for batch in batches):
-        return nodes, cells[nodes], reference[:, nodes], None
-    lengths = np.linalg.norm(normals[:, nodes], axis=0)
-    unit = normals[:, nodes] / np.where(lengths > 0, lengths, 1)
-    return nodes, cells[nodes], reference[:, nodes], unit
-
-
-def sites_of(space: Discretisation, on: Region) -> ContactSites:
-    """Return the sites of a region: its nodes, or the points that it lists."""
-    numbering = space.numbering
-    batches = space.quadrature(on)  # across ranks this communicates, which is not allowed later
-    if isinstance(on, Points):
-        cells = np.full(on.count, -1)
-        reference = np.zeros((len(numbering.reference), on.count))
-        for batch in batches:
-            assert batch.selection is not None
-            cells[batch.selection.indices] = batch.part.offset + batch.cells[0]
-            reference[:, batch.selection.indices] = batch.reference[:, 0]
-        return ContactSites(space, cells, reference)
-    if on is None or space.grid.resolve(on)[0] == "nodes":
-        nodes = np.flatnonzero(numbering.cells >= 0) if on is None else space.boundary_nodes(on)
-        cells, reference, normals = numbering.cells[nodes], numbering.reference[:, nodes], None
-    else:
-        batches = space.quadrature(on, lumped=True)
-        nodes, cells, reference, normals = _nodes_of_quadrature(space, batches)
-    return ContactSites(space, cells, reference, nodes=nodes, normals=normals)

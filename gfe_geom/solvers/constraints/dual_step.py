@@ -39,9 +39,20 @@ def _compliances(at: Linearisation, rows: Rows, chosen: Array) -> Array:
 def complementary_forces(
     at: Linearisation, rows: Rows, is_chosen: Array, gaps: Array, forces: Array
 ) -> Array | None:
-    """Return the μ ``(k,)`` of the rows `is_chosen`, for the `gaps` g + G x and the `forces` λ.
+    """Solve the complementarity problem for the rows in the mask `is_chosen`.
 
-    Returns None if that takes too long, or if the dual function has no maximum.
+    Parameters
+    ----------
+    at : Linearisation
+        It has the Jacobian J.
+    gaps, forces : arrays, ``(k,)``
+        g + G x and λ.
+
+    Returns
+    -------
+    array, ``(k,)``, or None
+        The μ, with zero for all other rows. None if W would cost too much, as it does without exact
+        factors and across ranks, or if the dual function has no maximum.
     """
     chosen = np.flatnonzero(is_chosen)
     if at.unknowns.team.is_shared or not (at.exact and 0 < len(chosen) <= _MOST_ROWS):
@@ -53,22 +64,34 @@ def complementary_forces(
     scale = matrix.diagonal() ** -0.5
     matrix *= scale[:, None] * scale
     gaps = scale * gaps[chosen]
-    is_equality = rows.is_equality[chosen]
     unit = np.abs(gaps).max() or 1.0
     old = forces[chosen] / scale / unit
-    try:
-        factor = scipy.linalg.cholesky(matrix + _PROXIMAL * np.eye(len(chosen)))
-        target = factor @ old - scipy.linalg.solve_triangular(factor, gaps / unit, trans="T")
-        parts, _ = scipy.optimize.nnls(np.c_[factor, -factor[:, is_equality]], target)
-    except (ValueError, RuntimeError):  # W is indefinite or not finite, or the pivoting cycles
-        return None
-    new = parts[: len(chosen)]
-    new[is_equality] -= parts[len(chosen) :]
-    if _PROXIMAL * np.abs(new - old).max() > _UNMET:
+    new = _solve_scaled(matrix, gaps / unit, old, rows.is_equality[chosen])
+    if new is None:
         return None
     found = np.zeros(len(rows.keys))
     found[chosen] = unit * scale * new
     return found
+
+
+def _solve_scaled(matrix: Array, gaps: Array, old: Array, is_equality: Array) -> Array | None:
+    """Return the μ ``(m,)`` for W = `matrix` and λ = `old`, or None if there is none.
+
+    With W = RᵀR, it minimises |R μ − (R λ − R⁻ᵀ gaps)| over μ ≥ 0, by non-negative least squares.
+    The force of an equality is the difference of two that are not negative.
+    """
+    count = len(gaps)
+    try:
+        factor = scipy.linalg.cholesky(matrix + _PROXIMAL * np.eye(count))
+        target = factor @ old - scipy.linalg.solve_triangular(factor, gaps, trans="T")
+        parts, _ = scipy.optimize.nnls(np.c_[factor, -factor[:, is_equality]], target)
+    except (ValueError, RuntimeError):  # W is indefinite or not finite, or the pivoting cycles
+        return None
+    new = parts[:count]
+    new[is_equality] -= parts[count:]
+    # The proximal term stands in for what is left of each gap.
+    remaining = _PROXIMAL * np.abs(new - old).max()
+    return None if remaining > _UNMET else new
 
 
 def second_order_forces(at: Linearisation, springs: Springs) -> ByKey | None:
@@ -84,6 +107,9 @@ def second_order_forces(at: Linearisation, springs: Springs) -> ByKey | None:
     is_near = (norms > 0) & (springs.is_active | (gaps / divisors < _NEAR * violation))
     old = springs.estimates * springs.is_active
     new = complementary_forces(at, rows, is_near, gaps, old)
-    if new is None or at.scaling.error(at.step + at.inverse(rows.force(new - old))) > _LONGEST_STEP:
+    if new is None:
+        return None
+    step = at.step + at.inverse(rows.force(new - old))
+    if at.scaling.error(step) > _LONGEST_STEP:
         return None
     return ByKey(rows.keys[new != 0], new[new != 0])

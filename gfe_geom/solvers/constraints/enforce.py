@@ -45,7 +45,15 @@ class ConstrainedSolution(NamedTuple):
 
 
 class _Rounds:
-    """The state of the method of multipliers between its rounds."""
+    """The state of the method of multipliers between its rounds.
+
+    Attributes
+    ----------
+    history : list of Iteration
+        The iterates of all rounds so far.
+    tol : float
+        The tolerance, which is raised if the rounding of a gap allows no less.
+    """
 
     def __init__(
         self, problem: Problem, constraints: Constraints, linear: LinearSolver, tol: float
@@ -76,14 +84,8 @@ class _Rounds:
         has_stiffened = False
         least_shift = self.linear.least_shift
         for _ in range(max_iterations + _MOST_IDLE_ROUNDS):
-            arguments = self.constraints, multipliers, self.scaling(u)
-            augmentation = Augmentation(*arguments, norms=norms)
-            # Stiffer springs let go of rows that are barely off, and the step then overshoots.
-            springs = augmentation.springs(u)
-            if has_stiffened and self.unknowns.any((springs.estimates > 0) & ~springs.is_active):
-                augmentation = Augmentation(*arguments, may_pull=True, norms=norms)
+            problem = self._next_round(u, multipliers, norms, has_stiffened)
             strengths = multipliers.strengths
-            problem = Round(self.problem, augmentation, u, self._least_units, self.tol)
             solution = self._run(run, problem, max_iterations)
             if problem.has_run_away.any():
                 growth = np.where(problem.has_run_away, GROWTH_IF_BLOCKED, 1)
@@ -97,9 +99,7 @@ class _Rounds:
                 u = solution.point
                 multipliers, is_last = self._after_round(problem, solution)
                 if is_last:
-                    for message in problem.warnings:
-                        self.problem.warn(message)
-                    return self._finished(solution, multipliers)
+                    return self._finished(problem, solution, multipliers)
                 if not problem.is_cut_short and self._control.violations.max() >= NO_SLOPE:
                     key = int(self._control.violations.argmax()) << KEY_BITS
                     u, multipliers, norms = self._nudged(u, multipliers, norms, key)
@@ -133,6 +133,18 @@ class _Rounds:
         if len(flat_keys):
             return self._nudged(u, multipliers, norms, int(flat_keys[0]))
         return u, multipliers, norms
+
+    def _next_round(
+        self, u: Point, multipliers: Multipliers, norms: ByKey, has_stiffened: bool
+    ) -> Round:
+        """Return the problem of a round from `u`. `norms` are those of the global rows."""
+        arguments = self.constraints, multipliers, self.scaling(u)
+        augmentation = Augmentation(*arguments, norms=norms)
+        # Stiffer springs let go of rows that are barely off, and the step then overshoots.
+        springs = augmentation.springs(u)
+        if has_stiffened and self.unknowns.any((springs.estimates > 0) & ~springs.is_active):
+            augmentation = Augmentation(*arguments, may_pull=True, norms=norms)
+        return Round(self.problem, augmentation, u, self._least_units, self.tol)
 
     def _run(self, run: Run, problem: Round, max_iterations: int) -> Solution:
         """Run one round, and add its iterates to the history."""
@@ -213,8 +225,15 @@ class _Rounds:
         norms = global_norms(self.constraints.rows(moved), self.scaling(moved).stiffness)
         return moved, Multipliers(ByKey(rows.keys, forces), strengths), norms
 
-    def _finished(self, solution: Solution, multipliers: Multipliers) -> ConstrainedSolution:
-        """Return the outcome, with the energy of the problem itself at the end of its history."""
+    def _finished(
+        self, last: Round, solution: Solution, multipliers: Multipliers
+    ) -> ConstrainedSolution:
+        """Give the warnings of the `last` round, and return the outcome.
+
+        Its history ends with the energy of the problem itself, without that of the springs.
+        """
+        for message in last.warnings:
+            self.problem.warn(message)
         if self.history[-1].energy is not None:
             energy = self.problem.linearise(solution.point).energy
             self.history[-1] = self.history[-1]._replace(energy=energy)
@@ -278,7 +297,7 @@ def constrained_root(
     multipliers: Multipliers | None = None,
     bar: Any = None,
 ) -> ConstrainedSolution:
-    """Find a root of `problem` under the `constraints`: `enforce` round Newton's method."""
+    """Find a root of `problem` under the `constraints`: `enforce` with Newton's method."""
 
     def run(augmented: Problem, u: Point, iterations: int) -> Solution:
         return Newton(augmented, linear, tol, iterations, bar).run(u)

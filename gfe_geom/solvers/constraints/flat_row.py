@@ -30,13 +30,22 @@ def flat_rows(rows: Rows, scaling: Scaling, norms: ByKey) -> Array:
     return rows.norms(scaling.stiffness) < _NO_SLOPE * norms.at(rows.keys)
 
 
-class _Model:
-    """The quadratic models of `problem` and of the row `key`. Springs hold other global rows."""
+class _QuadraticModel:
+    """The quadratic models of `problem` and of the row `key`, at the point of the `rows`.
+
+    Stiff springs hold the other global rows, so that no step here changes them to first order.
+
+    Attributes
+    ----------
+    gap : float
+        The row's value g.
+    """
 
     def __init__(
         self, problem: Problem, linear: LinearSolver, rows: Rows, scaling: Scaling, key: int
     ) -> None:
-        self.unknowns = unknowns = rows.unknowns
+        unknowns = rows.unknowns
+        self.unknowns = unknowns
         self._linear = linear
         self._point = rows.point
         self._stiffness = scaling.stiffness
@@ -47,7 +56,7 @@ class _Model:
         whole = LinearSystem(0.0, np.zeros(unknowns.free.shape), curvature)
         self._curvature = unknowns.restricted_system(rows.point, whole).jacobian
         norms = rows.norms(scaling.stiffness)
-        self._columns = [
+        self._springs = [
             rows.force(np.sqrt(STRENGTH) / norms[index] * (rows.keys == rows.keys[index]))
             for index in np.flatnonzero(rows.is_global & ~is_row & (norms > 0))
         ]
@@ -58,40 +67,57 @@ class _Model:
 
     def _inverted(self, matrix: Operator) -> Linearisation:
         """Linearise with `matrix` for the Jacobian, and with the springs."""
-        if self._columns:
-            springs = LowRank(self._columns, self.unknowns)
+        if self._springs:
+            springs = LowRank(self._springs, self.unknowns)
             matrix = matrix._replace(applied=(*matrix.applied, springs))
         system = LinearSystem(self._system.energy, self._system.residual, matrix)
         own = copy.copy(self._linear) if self._linear.direct else self._linear
         return Linearisation(self.unknowns, own, self._point, system)
 
-    def _unit(self, step: Array) -> Array:
+    def _normalised(self, step: Array) -> Array:
+        """Return `step` with the length one, in the norm of the nodal stiffness."""
         return step / (self.unknowns.norm(step * np.sqrt(self._stiffness)) or 1.0)
 
+    def _dominant_mode(self, at: Linearisation, start: Array, sign: int) -> Array:
+        """Return the eigenvector of J⁻¹ C with the greatest eigenvalue of this `sign`.
+
+        This is the power method. Adding the iterate shifts the spectrum, so that the modes of the
+        other sign die out.
+        """
+        mode = start
+        for _ in range(_MODE_ITERATIONS):
+            image = at.inverse((self._curvature @ mode) * self.unknowns.free)
+            mode = self._normalised(mode + sign * self._normalised(image))
+        return mode
+
     def buckling(self) -> tuple[Array, float]:
-        """Return the mode that costs the least energy for its gain, and its σ."""
+        """Return the mode ``(n, dim)`` that costs the least energy for its gain, and its σ.
+
+        Both are zero if no mode has a gain.
+        """
         unknowns = self.unknowns
-        jacobian = self._system.jacobian
+        _, residual, jacobian = self._system
         at = self._inverted(jacobian)
-        first = self._unit(at.inverse(unknowns.team.random(unknowns.free) * at.root_stiffness))
+        force = unknowns.team.random(unknowns.free) * at.root_stiffness
+        start = self._normalised(at.inverse(force))
         found = []
-        # The sum shifts the spectrum of J⁻¹ C, so that the modes of the other sign die out.
-        for sign in (1, -1):
-            mode = first
-            for _ in range(_MODE_ITERATIONS):
-                image = at.inverse((self._curvature @ mode) * unknowns.free)
-                mode = self._unit(mode + sign * self._unit(image))
-            gain = self.gain(mode)
-            if unknowns.dot(mode, self._system.residual) > 0:
+        for sign in (1, -1):  # if J is indefinite, a mode with a gain may have either
+            mode = self._dominant_mode(at, start, sign)
+            if unknowns.dot(mode, residual) > 0:
                 mode = -mode
+            gain = self.gain(mode)
             if gain > 0:
                 found.append((mode, -unknowns.dot(mode, jacobian @ mode) / gain))
-        return max(found, key=lambda pair: pair[1], default=(first * 0, 0.0))
+        return max(found, key=lambda pair: pair[1], default=(np.zeros(start.shape), 0.0))
 
     def sag(self) -> tuple[Array, float] | None:
-        """Return the deflection under the load and its σ, if that load takes up all the slack."""
+        """Return the deflection ``(n, dim)`` under the load, and its σ.
+
+        A chain's sag is inversely proportional to its tension, which gives a fixed-point iteration
+        for σ. Returns None unless the load is heavy enough to take up all the slack.
+        """
         _, residual, jacobian = self._system
-        step = self._unit(-residual / self._stiffness)
+        step = self._normalised(-residual / self._stiffness)
         gain = self.gain(step)
         if not gain > 0:
             return None
@@ -122,7 +148,7 @@ def step_along_curvature(
     The step is zero if the curvature of the row leads away from zero in all directions, or if
     only buckling would meet the row and not `may_buckle`.
     """
-    model = _Model(problem, linear, rows, scaling, key)
+    model = _QuadraticModel(problem, linear, rows, scaling, key)
     no_step = np.zeros(rows.movable.shape), 0.0
     step, tension = model.sag() or (model.buckling() if may_buckle else no_step)
     gain = model.gain(step)

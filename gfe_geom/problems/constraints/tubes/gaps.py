@@ -19,9 +19,9 @@ from gfe_geom.runtime.aliases import Array
 # dips by an eighth of it at most. Centring sets in below the lesser of these two convexities.
 _CENTRED_SINE_SQUARED = 0.5  # times length²: far above the wiggles that the cells give a ply
 _CENTRED_CONVEXITY = 0.15  # so that a dip which no row sees is about 0.2% of the diameter
-_LIFT = (
-    0.01  # times ε, is added too: rows between the vertices of a line contact would be dependent
-)
+# This multiple of ε is added too, or the rows between the vertices of a line contact would be
+# dependent.
+_LIFT = 0.01
 # Where fixed ends touch, the gap beside them is of second order in the slope. Without some slack,
 # its multiplier would be infinite.
 _SLACK = 1e-9

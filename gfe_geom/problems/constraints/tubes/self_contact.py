@@ -209,7 +209,7 @@ class TubeRows(ConstraintSet):
         return Gaps(keys, values, matrix)
 
     def _hessians(self, point: State, keys: Array) -> Array:
-        """Return those of the gaps. A search for the active rows asks for them again and again."""
+        """Return the gaps' Hessians. They are cached for the search for the active rows."""
         cached = self._cached_hessians
         if cached is None or cached[0] is not point or not is_among(keys, cached[1]).all():
             hessians = self._expansion(self._curves(point), keys, True).hessians
@@ -224,9 +224,8 @@ class TubeRows(ConstraintSet):
         hessians = self._hessians(point, keys)
         nodes = self._nodes(keys)
         count = nodes.shape[1]
-        hessians = hessians.reshape(len(keys), count, steps.stop - steps.start, count, -1).swapaxes(
-            2, 3
-        )
+        width = steps.stop - steps.start
+        hessians = hessians.reshape(len(keys), count, width, count, width).swapaxes(2, 3)
         blocks = np.zeros((len(keys), count, count, dim, dim))
         blocks[..., steps, steps] = hessians * weights[:, None, None, None, None]
         rows = nodes.repeat(count, axis=1).ravel()
