@@ -5,6 +5,7 @@ only the library makes. At a release, add the new names and options, and take no
 """
 
 import inspect
+import re
 from functools import reduce
 from inspect import Parameter
 from pathlib import Path
@@ -73,3 +74,12 @@ def test_the_options_of_newer_names_are_keyword_only():
         if each.kind in POSITIONAL and each.default is not Parameter.empty and key not in OPERANDS
     ]
     assert not loose
+
+
+def test_each_type_that_a_public_call_returns_is_in_the_reference():
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    functions = filter(inspect.isfunction, map(find, public_callables()))
+    annotations = (inspect.signature(function).return_annotation for function in functions)
+    returned = set(re.findall(r"gfe_geom[\w.]*\.(\w+)", " ".join(map(str, annotations))))
+    assert {"Result", "Mode"} <= returned
+    assert not [name for name in returned if not re.search(f":: {name}\\b|`{name}`", reference)]
