@@ -172,14 +172,15 @@ def test_a_shift_of_a_free_body_hides_no_saddle(ratio):
     assert sorted(map(energy, path.saddles)) == pytest.approx([1.5**4 / 2, ratio * 1.5**4 / 2])
 
 
-@pytest.mark.parametrize("strength", [1e3, pytest.param(1e6, marks=pytest.mark.slow)])
-def test_one_node_snaps_by_itself(strength):
-    """The end y of a string sees y² / 2 + strength · (y² − 1)², and has next to no volume."""
-    space = line(Euclidean(1), 4, order=5)
-    energy = HARMONIC + strength * gfe.Energy(lambda u, w: (u[0] ** 2 - 1) ** 2, on=[1.0])
-    guess = [space.interpolate(lambda x, end=end: end * x.T) for end in (-1, 1)]
-    path = gfe.transition_path(energy, guess, [0], images=9, max_iterations=40)
-    assert path.barrier == pytest.approx(strength - 1 / 2 + 1 / (16 * strength), rel=1e-10)
+@pytest.mark.slow
+def test_one_node_snaps_by_itself():
+    """The point y at a quarter of a string sees 2 y² + k (y² − 1)², and has next to no volume."""
+    k = 1e4
+    space = line(Euclidean(1), 2000)
+    energy = HARMONIC + k * gfe.Energy(lambda u, w: (u[0] ** 2 - 1) ** 2, on=[0.25])
+    guess = [space.interpolate(lambda x, y=y: y * np.minimum(4 * x.T, 1)) for y in (-1, 1)]
+    path = gfe.transition_path(energy, guess, [0], images=5, max_iterations=60)
+    assert path.barrier == pytest.approx(k - 2 + 1 / k, rel=1e-10)
     assert_descends_from_each_saddle(path)
 
 

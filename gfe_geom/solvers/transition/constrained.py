@@ -112,7 +112,7 @@ class ConstrainedSearch:
             augmentation.springs(guess[0])  # the norms of the rows are taken where they hold
             earlier = self.landscape
             self._search = self._new_search(AugmentedProblem(self.problem, augmentation), guess)
-            self.landscape.adopt_shares(earlier)
+            self.landscape.adopt_snapping_nodes(earlier)
             try:
                 images = self._search.run()
             except NoBarrierError:

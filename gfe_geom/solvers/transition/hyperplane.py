@@ -101,6 +101,8 @@ class Hyperplane:
         matrix = system.jacobian.sparse
         matrix = matrix.with_data(matrix.data.copy())
         springs = (self._spring + self.image.damping) * landscape.weights
+        # Else a snapping node would need a shift of all others, which spoils the preconditioner.
+        springs += landscape.lost_stiffness(self.image)
         matrix.add_diagonal(springs * landscape.unknowns.free)
         return Linearisation(
             landscape.unknowns,

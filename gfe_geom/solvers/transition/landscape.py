@@ -83,9 +83,9 @@ class Landscape:
     Attributes
     ----------
     shares : array, ``(n, dim)``
-        The weight of each node in the mean: its share of the volume, unless `has_snapping_nodes`.
-    has_snapping_nodes : bool
-        Whether `weight_snapping_nodes` has found any.
+        The weight of each node in the mean: its share of the volume, unless some nodes snap.
+    rest_stiffness : array, ``(n, dim)``
+        Of the nodes that `weight_snapping_nodes` has found, the greatest stiffness. Otherwise zero.
     weights : array, ``(n, dim)``
         The diagonal of the metric. `measure` sets it, and the next four.
     units : array, ``(dim,)``
@@ -108,7 +108,7 @@ class Landscape:
         self._choice = linear_solver
         self.linear = self.new_solver()
         self.shares = volumes / np.array([unknowns.sum(column) for column in volumes.T])
-        self.has_snapping_nodes = False
+        self.rest_stiffness = np.zeros(volumes.shape)
 
     def new_solver(self) -> LinearSolver:
         """Return a linear solver that has not yet adapted to any matrix."""
@@ -141,23 +141,37 @@ class Landscape:
         no length, so that an image can dodge it by a slight move of the rest. The metric changes
         with the next `measure`, and only once.
         """
-        if self.has_snapping_nodes:
-            return
         unknowns = self.unknowns
-        diagonals = np.array([image.system.jacobian.sparse.diagonal() for image in images])
+        if unknowns.any(self.rest_stiffness):
+            return
+        traces = np.array([self._traces(image) for image in images])
+        changes = np.ptp(traces, axis=0)
+        changes[changes < _NONLINEAR * np.abs(traces).max(axis=0)] = 0
         for piece in unknowns.pieces:
-            traces = diagonals[:, :, piece].sum(axis=2)  # they do not depend on the frames
-            changes = np.ptp(traces, axis=0) * unknowns.free[:, piece].any(axis=1)
-            changes[changes < _NONLINEAR * np.abs(traces).max(axis=0)] = 0
-            changes /= unknowns.sum(changes) or 1.0
-            if unknowns.sum(changes**2 / self.shares[:, piece.start]) > _LOCALISED:
-                self.shares[:, piece] = (self.shares[:, piece] + changes[:, None]) / 2
-                self.has_snapping_nodes = True
+            own = changes[:, piece.start] * unknowns.free[:, piece].any(axis=1)
+            parts = own / (unknowns.sum(own) or 1.0)
+            if unknowns.sum(parts**2 / self.shares[:, piece.start]) > _LOCALISED:
+                self.shares[:, piece] = (self.shares[:, piece] + parts[:, None]) / 2
+                self.rest_stiffness[:, piece] = traces[:, :, piece].max(axis=0) * (own > 0)[:, None]
 
-    def adopt_shares(self, other: "Landscape") -> None:
+    def _traces(self, image: PathImage) -> Array:
+        """Return the Hessian's trace on each piece of a node, ``(n, dim)``. No frame changes it."""
+        traces = np.array(image.system.jacobian.sparse.diagonal())
+        for piece in self.unknowns.pieces:
+            traces[:, piece] = traces[:, piece].sum(axis=1, keepdims=True)
+        return traces
+
+    def lost_stiffness(self, image: PathImage) -> Array:
+        """Return what snapping nodes lack of their `rest_stiffness` at `image`, ``(n, dim)``."""
+        snaps = self.rest_stiffness > 0
+        if not snaps.any():
+            return np.zeros(snaps.shape)
+        return np.maximum(self.rest_stiffness - self._traces(image), 0) * snaps
+
+    def adopt_snapping_nodes(self, other: "Landscape") -> None:
         """Weight the nodes as an `other` landscape on the same unknowns does."""
         self.shares = other.shares.copy()
-        self.has_snapping_nodes = other.has_snapping_nodes
+        self.rest_stiffness = other.rest_stiffness.copy()
 
     def _component_units(self, image: PathImage, steps: list[Array]) -> Array:
         """Return `units`, with the distance that each flat component covers in these `steps`."""
