@@ -8,7 +8,7 @@ from typing import Any
 
 from gfe_geom.forms.form import Energy, Residual
 from gfe_geom.forms.mass import read_mass
-from gfe_geom.functions.classes import GFEFunction, state_of
+from gfe_geom.functions.classes import GFEFunction, GFESpace, state_of
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.problems.arguments import check_limits
 from gfe_geom.problems.constraints.restriction import constraints_of, eliminating
@@ -21,9 +21,11 @@ from gfe_geom.problems.maximised import (
     require_energy,
     start_with_potential,
 )
+from gfe_geom.problems.nodal import NodalValues
 from gfe_geom.problems.resolution import warn_if_unresolved
 from gfe_geom.problems.result import user_facing_errors
 from gfe_geom.runtime.warn import warn
+from gfe_geom.solvers.constraints.stack import Constraints
 from gfe_geom.solvers.continuation.arc_length import ArcLength
 from gfe_geom.solvers.continuation.family import ProblemFamily
 from gfe_geom.solvers.continuation.flutter import FlutterMonitor
@@ -85,6 +87,42 @@ def _warn_of_flutter(load: float, *, has_mass: bool) -> None:
             "to find where flutter sets in."
         )
     warn(f"From the load {load:.7g} on, a point that is called stable may flutter: {cause}")
+
+
+def _warn_of_rounding(load: float) -> None:
+    warn(
+        f"Near the load {load:.7g}, rounding hides the sign of an eigenvalue, so stable and the "
+        "critical loads may be wrong from here on. The problem is too ill-conditioned: in a rod or "
+        "shell, lower the stiffness against stretch and shear, or use fewer cells."
+    )
+
+
+def _reported(
+    path: ArcLength,
+    space: GFESpace,
+    reminder: MaximizeReminder,
+    constraints: Constraints,
+    unknowns: NodalValues,
+    progress: bool | None,
+) -> Iterator[PathPoint]:
+    """Yield the points of `path` for the user, with their warnings and a progress bar."""
+    has_warned_of_rounding = False
+    has_warned_of_flutter = False
+    with user_facing_errors(space), progress_bar("follow_path", progress) as bar:
+        for found in path:
+            reminder.visit(found.u, found.load)
+            if found.doubtful and not has_warned_of_rounding:
+                has_warned_of_rounding = True
+                _warn_of_rounding(found.load)
+            if found.may_flutter and not has_warned_of_flutter:
+                has_warned_of_flutter = True
+                _warn_of_flutter(found.load, has_mass=path.flutter is not None)
+            warn_if_unresolved(found.u, unknowns)
+            constraints.at_time(found.load).warn_if_unresolved(found.u)
+            bar.set_postfix_str(f"load {found.load:.4g}", refresh=False)
+            bar.update()
+            u = GFEFunction(space, found.u)
+            yield PathPoint(found.load, u, found.kind, found.stable, may_flutter=found.may_flutter)
 
 
 def follow_path(
@@ -177,35 +215,4 @@ def follow_path(
         switch=switch,
         flutter=flutter,
     )
-
-    def endless_path() -> Iterator[PathPoint]:
-        reminder = MaximizeReminder(problem_at)
-        has_warned = False
-        has_warned_of_flutter = False
-        with user_facing_errors(u0.space), progress_bar("follow_path", progress) as bar:
-            for found in path:
-                reminder.visit(found.u, found.load)
-                if found.doubtful and not has_warned:
-                    has_warned = True
-                    warn(
-                        f"Near the load {found.load:.7g}, rounding hides the sign of an "
-                        "eigenvalue, so stable and the critical loads may be wrong from here on. "
-                        "The problem is too ill-conditioned: in a rod or shell, lower the "
-                        "stiffness against stretch and shear, or use fewer cells."
-                    )
-                if found.may_flutter and not has_warned_of_flutter:
-                    has_warned_of_flutter = True
-                    _warn_of_flutter(found.load, has_mass=mass is not None)
-                warn_if_unresolved(found.u, unknowns)
-                constraints.at_time(found.load).warn_if_unresolved(found.u)
-                bar.set_postfix_str(f"load {found.load:.4g}", refresh=False)
-                bar.update()
-                yield PathPoint(
-                    found.load,
-                    GFEFunction(u0.space, found.u),
-                    found.kind,
-                    found.stable,
-                    may_flutter=found.may_flutter,
-                )
-
-    return endless_path()
+    return _reported(path, u0.space, MaximizeReminder(problem_at), constraints, unknowns, progress)

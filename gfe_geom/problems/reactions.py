@@ -128,16 +128,12 @@ def reactions(
         constraints = constraints_of(fixed, state, unknowns)
         active = ActiveSet(problem, constraints, state) if constraints else None
     refuse_traced_normals(unknowns)
-    contact = np.zeros(unknowns.free.shape)
-    if active is not None:
-        contact = active.rows.whole_force(active.forces * ~active.rows.is_global)
+    contact = _contact_forces(active, unknowns)
     touches = contact.any(axis=1, keepdims=True)
     is_tied = _tied_unknowns(unknowns)
-    counts = np.ones(is_tied.shape, bool)
-    if on is not None:
-        counts = _chosen_unknowns(unknowns, read_nodes(space, on) % space.count)
+    is_chosen = _chosen_unknowns(unknowns, on)
     is_held = (space.active & ~unknowns.free) | is_tied | touches
-    nodes = np.flatnonzero((counts & is_held).any(axis=1))
+    nodes = np.flatnonzero((is_chosen & is_held).any(axis=1))
     if not len(nodes) and not constraints:
         raise ValueError("There are no reactions, since none of the nodes is fixed.")
 
@@ -153,7 +149,7 @@ def reactions(
             # At a tied node, the free part is a mean over several nodes, and zero for a solution.
             # At one that touches, it is the contact force.
             imbalance = free_part(unknowns, plain.state, plain.steps) * ~(is_tied | touches)
-            return f(plain.state, (plain.steps - imbalance) * counts)
+            return f(plain.state, (plain.steps - imbalance) * is_chosen)
 
         return nodewise(at_nodes, residual)[nodes]
 
@@ -166,15 +162,31 @@ def reactions(
         places = of_reaction(lambda u, reaction: _forces(u, reaction)[1])
     else:
         places = _read_positions(positions, space, forces.shape[1])[nodes]
+    moment = _total_moment(moments, forces, places, about)
+    vectors = of_reaction(State.vectors)
+    return Reactions(nodes, forces, moments, vectors, forces.sum(axis=0), moment)
+
+
+def _total_moment(moments: Array, forces: Array, places: Array, about: Any) -> Array:
+    """Return the sum ``(3,)`` of `moments`, and of those of `forces` that act at `places`.
+
+    `about` is the user's centre, or None for the origin.
+    """
     centre = np.zeros(3) if about is None else as_array(about)
     if centre.shape not in [(2,), (3,)]:
         raise ValueError(f"about must be a point of two or three coordinates, not {about!r}.")
-    moment = moments.sum(axis=0)
-    if forces.shape[1] in (2, 3):
-        lever_arms = _in_3d(places) - _in_3d(centre)
-        moment = moment + anp.cross(lever_arms, _in_3d(forces)).sum(axis=0)
-    vectors = of_reaction(State.vectors)
-    return Reactions(nodes, forces, moments, vectors, forces.sum(axis=0), moment)
+    total = moments.sum(axis=0)
+    if forces.shape[1] not in (2, 3):
+        return total
+    lever_arms = _in_3d(places) - _in_3d(centre)
+    return total + anp.cross(lever_arms, _in_3d(forces)).sum(axis=0)
+
+
+def _contact_forces(active: ActiveSet | None, unknowns: NodalValues) -> Array:
+    """Return the forces ``(n, dim)`` of the obstacles among the `active` rows."""
+    if active is None:
+        return np.zeros(unknowns.free.shape)
+    return active.rows.whole_force(active.forces * ~active.rows.is_global)
 
 
 def _with_pressures(
@@ -214,9 +226,12 @@ def _tied_unknowns(unknowns: NodalValues) -> Array:
     return np.transpose([np.bincount(column)[column] > 1 for column in leaders.T])
 
 
-def _chosen_unknowns(unknowns: NodalValues, nodes: Array) -> Array:
-    """Return the mask ``(n, dim)`` of the unknowns whose reactions count for ``on=nodes``."""
+def _chosen_unknowns(unknowns: NodalValues, on: Any) -> Array:
+    """Return the mask ``(n, dim)`` of the unknowns whose reactions count for the user's `on`."""
+    if on is None:
+        return np.ones(unknowns.free.shape, bool)
     space = unknowns.space
+    nodes = read_nodes(space, on) % space.count
     chosen = np.zeros(unknowns.free.shape, bool)
     chosen[nodes] = True
     leaders = unknowns.leaders

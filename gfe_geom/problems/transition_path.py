@@ -97,6 +97,28 @@ class TransitionPath:
         return f"<TransitionPath: barrier {barrier:.10g}, {len(self.states)} states{on_the_way}>"
 
 
+def _discretised(
+    energy: Energy, states: list[State], fixed: Any, maximize: Maximize
+) -> tuple[FormProblem, Constraints, list[State]]:
+    """Return the discrete problem, its constraints, and the `states` as a guess for it."""
+    start, unknowns = prepare(energy, states[0], eliminating(fixed))
+    if not unknowns.count:
+        raise ValueError("transition_path needs a free unknown, but all are fixed.")
+    mark_maximised(unknowns, maximize)
+    require_minimised(unknowns, "transition_path")
+    constraints = constraints_of(fixed, start, unknowns)
+    problem = FormProblem(energy, unknowns)
+    others = (tied_start(u, eliminating(fixed)) for u in states[1:])
+    guess = admissible_guess(unknowns, [start, *others], void_nodes(energy, unknowns))
+    return problem, constraints, [settled(problem, u) for u in guess]
+
+
+def _distances(landscape: Landscape, images: list[PathImage]) -> Array:
+    """Return the arc length up to each of the `images`, from 0 to 1."""
+    lengths = np.cumsum([0, *(landscape.distance(a, b) for a, b in pairwise(images))])
+    return lengths / lengths[-1]
+
+
 @contextmanager
 def _keeping_last_path(search: Search, space: GFESpace, read: Boxes) -> Iterator[None]:
     """Attach the path as it stands to whatever ends the `search`, even a ``KeyboardInterrupt``."""
@@ -238,18 +260,10 @@ def transition_path(
     with paused() as read:
         guess = read_states(given)
         space = given[0].space
-        start, unknowns = prepare(energy, guess[0], eliminating(fixed))
-        if not unknowns.count:
-            raise ValueError("transition_path needs a free unknown, but all are fixed.")
-        mark_maximised(unknowns, maximize)
-        require_minimised(unknowns, "transition_path")
-        constraints = constraints_of(fixed, start, unknowns)
-        problem = FormProblem(energy, unknowns)
-        others = (tied_start(u, eliminating(fixed)) for u in guess[1:])
-        guess = admissible_guess(unknowns, [start, *others], void_nodes(energy, unknowns))
-        guess = [settled(problem, u) for u in guess]
+        problem, constraints, guess = _discretised(energy, guess, fixed, maximize)
+        unknowns = problem.unknowns
         count = images or max(_IMAGES, len(guess))
-        mass = FormProblem(MASS, unknowns).linearise(start).jacobian.sparse
+        mass = FormProblem(MASS, unknowns).linearise(guess[0]).jacobian.sparse
         volumes = nodal_stiffness(unknowns, mass)
         with progress_bar("transition_path", progress) as bar:
 
@@ -269,7 +283,7 @@ def transition_path(
         for image in found:
             if image.is_pinned:
                 warn_if_unresolved(image.u, unknowns)
-        lengths = np.cumsum([0, *(search.landscape.distance(*pair) for pair in pairwise(found))])
+        distances = _distances(search.landscape, found)
     if read:
         linear = search.landscape.linear.for_part(unknowns)
         path, energies = _differentiable(
@@ -280,6 +294,4 @@ def transition_path(
         energies = np.array([image.energy for image in found])
     index = max(image.index for image in found)
     kinds = tuple(image.kind for image in found)
-    return TransitionPath(
-        tuple(path), energies, lengths / lengths[-1], kinds, index, tuple(search.history)
-    )
+    return TransitionPath(tuple(path), energies, distances, kinds, index, tuple(search.history))
