@@ -97,7 +97,9 @@ class ZeroModes:
             response = at.solve_shifted(at.stiffness * step, _RTOL)
         else:
             found = probe(at, definite=True)
-            response = found.suspect if found.response is None else found.response
+            last = found.suspect if found.response is None else found.response
+            assert last is not None  # conjugate gradients that fail leave their direction
+            response = last
         mode = self._unit(self._without(known, response))
         return mode if abs(self.unknowns.dot(mode, at.jacobian @ mode)) <= self._margin else None
 
