@@ -59,6 +59,8 @@ _PREDICTORS = {k: np.linalg.solve(_TERMS[:k, :k], _TERMS[:k, k]) for k in range(
 _LONGEST_LAG = 0.01
 _LEAST_TIME_SCALE = 1e-3
 _ENERGY_ROUNDING = 1e-14  # relative
+_CLEAR_GAIN = 0.1  # of the energies: a gain that no rounding explains
+_MOST_GAINING_ATTEMPTS = 6  # with such a gain, each of which halves the step
 
 
 class Nystrom(SecondOrderScheme):
@@ -80,7 +82,7 @@ class Nystrom(SecondOrderScheme):
         self._time_scale = _LEAST_TIME_SCALE * self._duration
         self._euler_steps_due = _EULER_STEPS
         self._energy: float | None = None  # of the last state, if it must not be exceeded
-        self._has_gained_energy = False  # in the last attempt
+        self._gaining_attempts = 0  # in a row, which were rejected for their gain of energy
 
     @property
     def iteration_matrix(self) -> IterationMatrix | None:
@@ -267,7 +269,7 @@ class Nystrom(SecondOrderScheme):
         """Return the velocity of `path`, slowed so that no energy is gained, if that is conserved.
 
         The result is None if that would move the next step by more than the allowed error. But a
-        second such attempt in a row passes, since rounding may be the cause.
+        second such attempt in a row passes if its gain is small, since rounding may be the cause.
         """
         equation = self.equation
         if not equation.has_potential or equation.depends_on_time:
@@ -282,11 +284,12 @@ class Nystrom(SecondOrderScheme):
         if gain > _ENERGY_ROUNDING * (kinetic + abs(potential)):
             factor = math.sqrt(1 - gain / kinetic) if gain < kinetic else -math.inf
             if not (1 - factor) * self._weights.excess(path.steps) <= 1:
-                self._has_gained_energy = not self._has_gained_energy
-                if self._has_gained_energy:
+                is_clear = gain > _CLEAR_GAIN * (kinetic + abs(potential))
+                self._gaining_attempts += 1
+                if self._gaining_attempts <= (_MOST_GAINING_ATTEMPTS if is_clear else 1):
                     return None
                 factor = 1.0
-        self._has_gained_energy = False
+        self._gaining_attempts = 0
         self._energy = min(self._energy, kinetic + potential)
         return factor * path.velocity
 
