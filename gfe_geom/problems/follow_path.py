@@ -215,4 +215,10 @@ def follow_path(
         switch=switch,
         flutter=flutter,
     )
-    return _reported(path, u0.space, MaximizeReminder(problem_at), constraints, unknowns, progress)
+
+    # `plot_path` knows this generator by its name, and errors name the function that it lies in.
+    def endless_path() -> Iterator[PathPoint]:
+        reminder = MaximizeReminder(problem_at)
+        yield from _reported(path, u0.space, reminder, constraints, unknowns, progress)
+
+    return endless_path()
