@@ -50,7 +50,7 @@ def euler_stage(timeline: Timeline, old: Point, time: float, lag: float, extent:
         rounding = ROUNDING_GROWTH * scaling.noise * np.maximum(scaling.magnitudes, sizes)
         return scaling.error(correction, np.maximum(allowed, rounding + 1e-300))
 
-    return Stage(old, lag, trial, size, _SLACK, most_iterations=0)
+    return Stage(old, extent, lag, trial, size, _SLACK, most_iterations=0)
 
 
 class ConstrainedMidpoint(Midpoint):
@@ -153,7 +153,7 @@ class _Corrector(SimplifiedNewton):
 
         slack = _ADAPTIVE_SLACK * tolerance.excess / tolerance.aim
         steps = solver.solve(
-            Stage(guess.point, 1 / shift, trial, size, slack, most_iterations=0),
+            Stage(guess.point, weights.extent, 1 / shift, trial, size, slack, most_iterations=0),
             np.zeros(guess.velocity.shape),
             lambda: unconstrained(guess, corrected, shift, share_of_run, tolerance),
         )

@@ -237,7 +237,7 @@ class StageSolver:
         previous = np.inf
         rate = 0.0
         rises = 0
-        prestress = PrestressTest(unknowns, stage.origin)
+        prestress = PrestressTest(unknowns, stage.origin, stage.extent)
         for _ in range(_MOST_ITERATIONS):
             at = self._iterate(stage, steps, end)
             if is_balanced and timeline.refine(at.time, at.rows.point):

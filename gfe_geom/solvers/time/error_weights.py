@@ -96,6 +96,11 @@ class ErrorWeights:
         """The error that is allowed at a node, ``(dim,)``."""
         return self._allowed
 
+    @property
+    def extent(self) -> Array:
+        """The largest spread of each factor in space and time so far, ``(dim,)``."""
+        return self._travel.largest
+
     def accept(self) -> None:
         """Record that the step which was last prepared for has been taken."""
         if self._has_flat_factor:

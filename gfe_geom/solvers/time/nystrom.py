@@ -187,7 +187,9 @@ class Nystrom(SecondOrderScheme):
 
         iterations = _MOST_EULER_ITERATIONS if self._euler_steps_due else _MOST_ITERATIONS
         negligible = 0.0 if is_last else _NEGLIGIBLE_FORCE * weights.accuracy
-        stage = Stage(origin, lag, trial, size, _ITERATION_SLACK, iterations, negligible)
+        stage = Stage(
+            origin, weights.extent, lag, trial, size, _ITERATION_SLACK, iterations, negligible
+        )
         return derivatives(self._newton.solve(stage, predicted))
 
     def _excess(self, path: Parabola, length: float, errors: list[Array]) -> float:

@@ -17,8 +17,6 @@ from gfe_geom.solvers.scaling import Scaling
 from gfe_geom.solvers.time.iteration_matrix import IterationMatrix
 
 _TOLERATED_SHARE = 0.3  # of the stiffness of the softest motion; it slows the iteration as much
-# A flat factor that is constant in space is no body. Its length is 1e-4 of its magnitude.
-_LEAST_SPREAD = 2e-4
 _UNCHANGED = 2  # a residual that a whole correction has changed by a smaller factor is rounding
 
 
@@ -27,12 +25,14 @@ class PrestressTest:
 
     A force f adds a geometric stiffness of about f / L, where L is the unit of its factor. Its
     share of the softest stiffness is thus the displacement that f would cause in a general
-    direction, in units of L. One solve finds that.
+    direction, in units of L. One solve finds that. L is at least the `extent` ``(dim,)`` that the
+    run has given to a flat factor.
     """
 
-    def __init__(self, unknowns: Unknowns, origin: Point) -> None:
+    def __init__(self, unknowns: Unknowns, origin: Point, extent: Array) -> None:
         self.unknowns = unknowns
         self._origin = origin
+        self._extent = extent
         self._last_force = np.inf
 
     @cached_property
@@ -60,7 +60,5 @@ class PrestressTest:
         if last / _UNCHANGED <= self._last_force <= _UNCHANGED * last:
             return False
         response = matrix.solve(forces * self._direction, with_nonlocal_part=False)
-        scaling = self._scaling
-        has_extent = scaling.lengths > _LEAST_SPREAD * scaling.magnitudes
-        units = np.where(has_extent, scaling.lengths, np.inf)
-        return scaling.error(response * is_primal, units) > _TOLERATED_SHARE
+        units = self._scaling.units(self._extent, default=np.inf)
+        return self._scaling.error(response * is_primal, units) > _TOLERATED_SHARE

@@ -235,7 +235,7 @@ class SimplifiedNewton:
             self.linear.forget()
             self._hierarchy_shift = shift
         matrix = self._assemble(stage.guess, shift)
-        prestress = PrestressTest(self.unknowns, stage.guess.point)
+        prestress = PrestressTest(self.unknowns, stage.guess.point, self.weights.extent)
         is_spoilt = prestress.rejects(matrix, self._residual(stage.guess))
         if is_spoilt or self._full_solves_due:
             del matrix

@@ -72,6 +72,8 @@ class Stage(NamedTuple):
 
     Attributes
     ----------
+    extent : array, ``(dim,)``
+        The largest spread of each factor in space and time so far: see `Travel`.
     lag : float
         γ. To first order, the velocity changes by x / γ and the acceleration by x / γ².
     trial : function of x
@@ -89,6 +91,7 @@ class Stage(NamedTuple):
     """
 
     origin: Point
+    extent: Array
     lag: float
     trial: Callable[[Array], Trial]
     size: Callable[[Array, Array], float]
@@ -329,7 +332,7 @@ class StageNewton:
         previous = 0.0
         inertia = None
         has_new_mass = False
-        prestress = PrestressTest(self.unknowns, stage.origin)
+        prestress = PrestressTest(self.unknowns, stage.origin, stage.extent)
         iteration = 0  # since the last prestressed matrix, whose correction tells of no rate
         for _ in range(stage.most_iterations):
             trial = stage.trial(steps)

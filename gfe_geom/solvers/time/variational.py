@@ -223,7 +223,16 @@ class Variational(FixedSteps, SecondOrderScheme):
 
         # Momenta are kept only as well as this is solved, so the gyroscopic terms always count.
         turn = min(scaling.turn(predicted), _LONGEST_HALF_TURN)
-        stage = Stage(old, length / 2, trial, size, _SLACK, _MOST_ITERATIONS, least_rate=turn)
+        stage = Stage(
+            old,
+            self._travel.largest,
+            length / 2,
+            trial,
+            size,
+            _SLACK,
+            _MOST_ITERATIONS,
+            least_rate=turn,
+        )
         try:
             with np.errstate(all="ignore"):
                 return self._newton.solve(stage, predicted)
