@@ -145,7 +145,7 @@ class FormBath(Bath):
         nodal = np.empty((dim, dim, count))
         for column, unit in enumerate(np.eye(dim)):
             nodal[:, column] = times(np.tile(unit, (count, 1))).T
-        if is_known_nodal:
+        if is_known_nodal and not terms.rate_may_meet_test_gradient:
             return nodal
         by_blocks = blocks.multiply(nodal, self.probe)
         is_nodal = are_equal(by_blocks, times(self.probe), self.unknowns.pieces)

@@ -227,6 +227,21 @@ def test_a_dashpot_brings_its_noise_even_if_it_is_switched_on_later(in_one_term)
     assert np.var(first - second) == pytest.approx(4 / 11, rel=0.15)
 
 
+def test_a_lumped_friction_may_come_to_couple_nodes_through_the_test_function_s_gradient():
+    drag = gfe.Residual(lambda u, v, w: 0.3 * (w.t > 1) * u.dot[0] * v.grad[0, 0])
+    motion = (FRICTION + drag + 0.1 * WELL.variation()).lumped()
+    start = chain(Euclidean(1), [0.0], 9).space.interpolate(lambda x: np.sin(x.T))
+    run = gfe.evolve(motion, start, [0, 1, 2], thermal_energy=1e-20, seed=0, max_step=1)
+
+    slopes = np.diff(np.eye(9), axis=0)  # of the shape functions, in each cell
+    weights = np.abs(slopes) / 2
+    mass = np.diag(weights.sum(axis=0))
+    expected = start.values
+    for friction in (mass, mass + 0.3 * slopes.T @ weights):  # two steps of the midpoint rule
+        expected = np.linalg.solve(friction + 0.05 * mass, (friction - 0.05 * mass) @ expected)
+    assert last(run) == pytest.approx(expected, abs=1e-8)
+
+
 @pytest.mark.parametrize("max_step", [0.02, None])
 def test_an_unknown_without_friction_follows_its_equation(max_step):
     """The midpoint rule alone lets its error grow to 1."""
