@@ -34,7 +34,6 @@ from gfe_geom.solvers.newton import Newton
 from gfe_geom.solvers.progress import progress_bar
 from gfe_geom.solvers.scaling import Scaling
 from gfe_geom.solvers.time.equation import Motion
-from gfe_geom.solvers.time.iteration_matrix import IterationMatrix
 from gfe_geom.solvers.time.second_order import SecondOrderEquation
 from gfe_geom.spaces.state import State
 from gfe_geom.spaces.traced import Tracked, plain_of
@@ -184,10 +183,14 @@ class AlgebraicPart:
         factors = None if self._last is None else self._last.factorisation
         if factors is not None and factors.is_definite:
             return False
+        return self._has_negative_stiffness(solution, time)
+
+    def _has_negative_stiffness(self, point: State, time: float) -> bool:
+        """Tell whether the algebraic unknowns have one at `point`, by a new Jacobian."""
         assert self._linear is not None
         try:
             with serial_blas(), np.errstate(all="ignore"):
-                is_unstable = self._problem(time).is_unstable(solution, self._linear)
+                is_unstable = self._problem(time).is_unstable(point, self._linear)
         except _FAILURES:
             return False
         self.wants_stability = is_unstable is not None
@@ -225,9 +228,12 @@ class AlgebraicPart:
         """Return `point`, `solved` and `stabilised`."""
         return self.stabilised(self.solved(point, time, span), point, time)
 
-    def watch(self, point: State, time: float, span: float, matrix: IterationMatrix | None) -> None:
-        """Warn if the root near a later `point` is unstable. `matrix` is that of the last step."""
-        if not self._is_watched(point) or (matrix is not None and matrix.is_definite):
+    def watch(self, point: State, time: float, span: float) -> None:
+        """Warn if the root near a later `point` is unstable.
+
+        The matrix of the steps cannot tell: while a run stays on a root, it is never renewed.
+        """
+        if not (self._is_watched(point) and self._has_negative_stiffness(point, time)):
             return
         if self._is_unstable(self.solved(point, time, span), time):
             self._report_instability(time)

@@ -80,13 +80,17 @@ class Evolution(Generator[GFEFunction, None, None]):
 
     def _consistent_state(self, goal: float) -> GFEFunction:
         """Return the `_state` at `goal`, in which the equations without a rate hold."""
+        scheme = self._scheme
+        last_end = scheme.time
         u = self._state(goal)
         span = self.t - goal
-        if self._scheme.settings.accuracy is None:
+        if scheme.settings.accuracy is None:
             return GFEFunction(self._space, self._algebraic.updated(tracked_of(u), goal, span))
-        # Controlled steps end on a solution of those equations themselves.
-        with paused():
-            self._algebraic.watch(state_of(u), goal, span, self._scheme.iteration_matrix)
+        # Controlled steps end on a solution of those equations themselves. Its stability costs a
+        # factorisation, so it is checked in only one of the states that a step yields.
+        if scheme.time != last_end or goal == self._times[-1]:
+            with paused():
+                self._algebraic.watch(state_of(u), goal, span)
         return u
 
     def _advance(self, goal: float) -> None:

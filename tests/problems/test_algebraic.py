@@ -1,4 +1,4 @@
-"""Unknowns with neither friction nor mass, in runs with fixed steps."""
+"""Unknowns with neither friction nor mass."""
 
 import warnings
 
@@ -194,3 +194,12 @@ def test_a_rod_without_rotary_inertia_twists_at_once(torque, force):
     states = gfe.evolve(forces, rod.reference, times, [0], mass=rod.inertia(1))
     sines = [rod.frames(u, [[1.0]])[0, 1, 0] for u in states]
     assert_allclose(sines, np.sin(torque) * (times > 0.2), atol=1e-3)
+
+
+@both_orders
+@pytest.mark.parametrize("field", [lambda t: np.sign(0.11 - t), lambda t: 0.11 - t])
+def test_a_director_whose_field_reverses_exactly_gets_a_warning(has_mass, field):
+    """It stays at a root, so no step fails or needs a new matrix."""
+    forces = gfe.Energy(lambda u, w: u[0] ** 2 / 2 - field(w.t) * u[1]).variation()
+    with pytest.warns(UserWarning, match="At t = 0.15, .* unstable equilibrium"):
+        list(run(forces, director(0), has_mass, accuracy=1e-3))

@@ -91,12 +91,6 @@ class IterationMatrix:
         """Whether a part of the matrix can only be applied."""
         return bool(self._jacobian.applied)
 
-    @property
-    def is_definite(self) -> bool:
-        """Whether it is inverted, by factors that show its sparse part to be positive definite."""
-        factors = self._whole.factorisation if self.shift else None
-        return factors is not None and factors.is_definite
-
     def _stiffness(self, matrix: BlockMatrix) -> Array:
         """Return the `nodal_stiffness`, with scales of their own for the algebraic unknowns.
 
