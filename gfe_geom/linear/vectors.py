@@ -46,6 +46,9 @@ class Vectors:
     has_turned_ties : bool
         Whether a follower's ambient vector is turned against its leader's. Smooth fields then jump
         across the tie, and multigrid is slow.
+    offsets : array, ``(dim,)``
+        The magnitude to which a form rounds each flat factor, as far as `solvers/offsets.py` has
+        found one. It changes in place, and copies share it.
     dimension : int
         The dimension of the domain, which tells how much a factorisation fills in.
     team : Team
@@ -64,6 +67,7 @@ class Vectors:
         self.free = free
         self.blocks = list(blocks)
         self.pieces = self.blocks
+        self.offsets = np.zeros(free.shape[1])
         self.dimension = dimension
         self.team = team
         self.count = int(self.sum(free))

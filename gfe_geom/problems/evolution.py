@@ -1,18 +1,21 @@
 """The output of a run in time."""
 
 from collections.abc import Generator
+from functools import partial
 from typing import Any
 
 from gfe_geom.autodiff.outer import paused
 from gfe_geom.exceptions import ConvergenceError
 from gfe_geom.functions.classes import GFEFunction, GFESpace, TestFunction, state_of, tracked_of
 from gfe_geom.problems.algebraic import AlgebraicPart
+from gfe_geom.problems.at_rest import AtRest
 from gfe_geom.problems.dynamics import FormDynamics
 from gfe_geom.problems.equation import FormEquation
 from gfe_geom.problems.velocity import prescribed_velocity
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.runtime.threads import serial_blas
 from gfe_geom.runtime.warn import warn
+from gfe_geom.solvers.offsets import find_offsets_at_rest
 from gfe_geom.solvers.progress import progress_bar
 from gfe_geom.solvers.scaling import Scaling
 from gfe_geom.solvers.soft_modes import ILL_CONDITIONED
@@ -73,10 +76,19 @@ class Evolution(Generator[GFEFunction, None, None]):
                 scheme.resume(self.t, state_of(self.u))
         self._equation.accept_changes()
         with serial_blas():
+            if scheme.time < goal:
+                self._look_for_offsets(goal)
             while scheme.time < goal:
                 self._advance(goal)
                 self._show_progress()
         return GFEFunction(self._space, scheme.at(goal))
+
+    def _look_for_offsets(self, goal: float) -> None:
+        scheme = self._scheme
+        ahead = partial(AtRest, self._equation, goal, self._equation.unknowns)
+        is_start = scheme.time == self._times[0]
+        with paused():
+            find_offsets_at_rest(scheme.unknowns, ahead, scheme.point, is_start=is_start)
 
     def _consistent_state(self, goal: float) -> GFEFunction:
         """Return the `_state` at `goal`, in which the equations without a rate hold."""

@@ -6,7 +6,7 @@ The files here are shared by all methods:
 
 - `scaling.py`: the units in which steps and errors are measured.
 - `stopping.py`: when an iteration has converged. It rests on `error_check.py`, which uses
-  `rounding.py`, `soft_modes.py` and `probe.py`.
+  `rounding.py`, `soft_modes.py` and `probe.py`, and on `offsets.py`.
 - `linearisation.py`: the Jacobian at a point, and all solves with it. `border.py` adds constraints.
 - `lost_modes.py`: the test for a motion that a stiff term hides from eigenvalues and time steps.
 - `corrections.py`: second-order corrections of a long step.

@@ -170,6 +170,11 @@ class Linearisation:
             self.linear.direct = True
             self.refactorise()
 
+    def rescale(self) -> None:
+        """Derive the units anew, after the offsets of the unknowns have changed."""
+        for derived in ("scaling", "error", "units"):
+            vars(self).pop(derived, None)
+
     def _forget_solves(self) -> None:
         for derived in ("preconditioned_residual", "step", "error", "units"):
             vars(self).pop(derived, None)

@@ -32,6 +32,8 @@ _LEAST_STIFFNESS = 1e-100
 # A flat factor's unit is at least this share of its spread at the start, and of what the other
 # factors' units amount to in energy. So a solution that is zero has an error that can be reached.
 _LEAST_UNIT = 1e-4
+# It is also at least this share of its offset, so that errors which are all rounding do not matter.
+_LEAST_OF_OFFSET = 1e-7
 # The residual of a node sums the rounding errors of this many neighbours and operations.
 ROUNDING_GROWTH = 30
 
@@ -94,7 +96,8 @@ class Scaling:
     lengths, magnitudes, curved, noise
         See `Scales`. On flat factors, the first two are raised to the floors described above.
     is_negligible : mask, ``(dim,)``
-        The flat factors whose values lie below their coupling floor, and so may be rounding errors.
+        The flat factors whose values lie below their coupling floor or their offset, and so may be
+        rounding errors.
     """
 
     def __init__(
@@ -109,12 +112,14 @@ class Scaling:
         self.lengths, self.magnitudes, self.curved, self.noise = unknowns.scales(u)
         self.initial_lengths: Array = self.lengths if earlier is None else earlier.initial_lengths
         self.lengths = self._at_least(_LEAST_UNIT * self.initial_lengths)
-        self.is_negligible = np.zeros(len(self.lengths), bool)
+        self.lengths = self._at_least(_LEAST_OF_OFFSET * unknowns.offsets)
+        self.is_negligible = self.magnitudes < unknowns.offsets
+        self.magnitudes = np.maximum(self.magnitudes, unknowns.offsets)
         if stiffness is not None:
             self.stiffness = stiffness
             if matrix is not None and len(unknowns.pieces) > 1:
                 floor = self._coupling_floor(matrix)
-                self.is_negligible = ~self.curved & (self.magnitudes < floor)
+                self.is_negligible |= ~self.curved & (self.magnitudes < floor)
                 self.lengths = self._at_least(floor)
             self.magnitudes = np.maximum(self.magnitudes, self.lengths)
 

@@ -10,7 +10,8 @@ import numpy as np
 from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.error_check import CheckedError, check_error
 from gfe_geom.solvers.linearisation import BreakdownError, Linearisation
-from gfe_geom.solvers.problem import Point, Problem
+from gfe_geom.solvers.offsets import find_offsets
+from gfe_geom.solvers.problem import LinearSystem, Point, Problem
 from gfe_geom.solvers.scaling import Scaling
 from gfe_geom.solvers.soft_modes import ILL_CONDITIONED, is_held_by_shift, least_stiffness
 
@@ -83,6 +84,7 @@ class StoppingRule:
         self._least_bound = math.inf
         self._shortest_length = math.inf
         self._futile_checks = 0
+        self._stagnations = 0
 
     def assume_stagnation(self) -> None:
         """Count the next estimate as stagnant, since rounding errors may halve by chance."""
@@ -95,6 +97,8 @@ class StoppingRule:
         stiffness of a whole body.
         """
         self.stagnant = at.error > self._previous_error / 2
+        if self.stagnant:
+            self._look_for_offsets(at)
         self._previous_error = at.error
         self._growth.record(at.scaling, at.step, at.residual)
         if self._growth.runs_away:
@@ -111,6 +115,14 @@ class StoppingRule:
             self.settle_for(checked.error)
             return True
         return self._record_failure(at, checked, is_stuck)
+
+    def _look_for_offsets(self, at: Linearisation) -> None:
+        """Test whether an offset is why the error stagnates: the 2nd, 4th, 8th… time it does."""
+        self._stagnations += 1
+        is_due = self._stagnations > 1 and self._stagnations.bit_count() == 1
+        system = LinearSystem(at.energy, at.residual, at.jacobian)
+        if is_due and find_offsets(self.problem, at.u, system):
+            at.rescale()
 
     def _stress_is_unsettled(self, at: Linearisation) -> bool:
         """Tell whether a step within the tolerance may still change the Jacobian's softest mode.

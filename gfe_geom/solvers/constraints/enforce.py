@@ -25,6 +25,7 @@ from gfe_geom.solvers.constraints.stack import ByKey, Constraints
 from gfe_geom.solvers.constraints.start import first_multipliers, global_norms, require_movable
 from gfe_geom.solvers.constraints.termination import contradiction, is_solved
 from gfe_geom.solvers.newton import Newton
+from gfe_geom.solvers.offsets import find_offsets_at_rest
 from gfe_geom.solvers.problem import Point, Problem
 from gfe_geom.solvers.progress import Iteration, Solution
 from gfe_geom.solvers.scaling import Scaling
@@ -80,6 +81,8 @@ class _Rounds:
         self, u: Point, multipliers: Multipliers, run: Run, max_iterations: int
     ) -> ConstrainedSolution:
         """Run rounds from `u` until the constraints hold."""
+        # The kinks of the springs would hide an offset from the solver of a round.
+        find_offsets_at_rest(self.unknowns, lambda: self.problem, u, is_start=False)
         u, multipliers, norms = self._with_slopes(u, multipliers)
         has_stiffened = False
         least_shift = self.linear.least_shift

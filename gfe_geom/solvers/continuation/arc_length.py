@@ -8,6 +8,7 @@ See docs/theory.md#paths-by-arc-length.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from gfe_geom.solvers.continuation.path_state import PathState
 from gfe_geom.solvers.continuation.step_control import StepControl
 from gfe_geom.solvers.linearisation import BreakdownError
 from gfe_geom.solvers.newton import Newton
+from gfe_geom.solvers.offsets import find_offsets_at_rest
 from gfe_geom.solvers.problem import Point
 from gfe_geom.solvers.reduced import settled
 
@@ -184,6 +186,10 @@ class ArcLength:
     def _step(self) -> list[PathSolution]:
         """Shorten the step until it succeeds. If none does, try to cross a kink."""
         failure: Exception = BreakdownError("the path bends too sharply")
+        here = self._here
+        ahead = partial(self.family.unconstrained, here.load + self.first_step)
+        if find_offsets_at_rest(here.unknowns, ahead, here.u, is_start=self._is_first_step):
+            here.at.rescale()
         if self._is_first_step:
             self._set_units(self.first_step)
         least_load_step = max(

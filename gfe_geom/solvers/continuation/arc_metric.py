@@ -10,6 +10,7 @@ from gfe_geom.solvers.scaling import Scaling
 # A path whose values move by less than this share of their units is one of the load alone. Without
 # the bound, the metric would magnify rounding errors.
 _LEAST_EXTENT = 1e-5
+_LEAST_OF_OFFSET = 1e-3  # likewise for a factor that is rounded to an offset: see `offsets.py`
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ class ArcMetric:
         self._units = scaling.units(largest, default=np.inf)
         self.is_blank = bool(np.isinf(self._units).all())
         extent = np.clip(np.linalg.norm(mean / self._units), _LEAST_EXTENT, 1)
-        self._scale = self._units * extent * root_of_nodes
+        scale = np.maximum(self._units * extent, _LEAST_OF_OFFSET * unknowns.offsets)
+        self._scale = scale * root_of_nodes
 
     def dot(self, a: Increment, b: Increment) -> float:
         """Return the inner product of two increments at one point."""

@@ -17,6 +17,7 @@ from gfe_geom.runtime.aliases import Array
 from gfe_geom.solvers.continuation.family import ProblemFamily
 from gfe_geom.solvers.continuation.predictor import Predictor
 from gfe_geom.solvers.linearisation import BreakdownError, Linearisation
+from gfe_geom.solvers.offsets import find_offsets_at_rest
 from gfe_geom.solvers.problem import Point, Problem
 
 _FORWARD = np.array([-3, 4, -1]) / 2  # the weights of the values after zero, one and two steps
@@ -116,7 +117,10 @@ class LinearResponse:
     def nonlinearity(self, load: float) -> float:
         """Return the share of the force at `load` that is not proportional to the load."""
         at = self.at
-        force = self._predictor(load).force
+        predictor = self._predictor(load)
+        if find_offsets_at_rest(at.unknowns, lambda: predictor.problem, at.u, is_start=True):
+            at.rescale()
+        force = predictor.force
         excess = force - load * self._force
         if at.scaling.at_rounding(excess):
             return 0.0

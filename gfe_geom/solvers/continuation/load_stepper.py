@@ -5,6 +5,7 @@ See docs/theory.md#steps-in-a-load.
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -22,6 +23,7 @@ from gfe_geom.solvers.corrections import LONGEST_CORRECTION, NEGLIGIBLE_TURN, re
 from gfe_geom.solvers.eigen.stability import SLENDER_SHIFT, Stability
 from gfe_geom.solvers.linearisation import BreakdownError, Linearisation
 from gfe_geom.solvers.newton import Newton
+from gfe_geom.solvers.offsets import find_offsets_at_rest
 from gfe_geom.solvers.problem import Point, Unknowns
 from gfe_geom.solvers.reduced import require_concave, settled
 from gfe_geom.solvers.scaling import Travel
@@ -115,6 +117,9 @@ class LoadStepper:
         interval = abs(goal - self.load)
         self._unresolved_failures = 0
         with serial_blas(), np.errstate(all="ignore"):
+            ahead = partial(self.family.unconstrained, goal)
+            if find_offsets_at_rest(self.unknowns, ahead, self.u, is_start=self._control is None):
+                self.at.rescale()
             while self.load != goal:
                 if self._control is None:
                     self._control = StepControl(self._first_step(goal))

@@ -285,10 +285,14 @@ class Nystrom(SecondOrderScheme):
         factor = 1.0
         if gain > _ENERGY_ROUNDING * (kinetic + abs(potential)):
             factor = math.sqrt(1 - gain / kinetic) if gain < kinetic else -math.inf
-            if not (1 - factor) * self._weights.excess(path.steps) <= 1:
+            motion = self._weights.excess(path.steps)
+            if not (1 - factor) * motion <= 1:
                 is_clear = gain > _CLEAR_GAIN * (kinetic + abs(potential))
+                # Beside an offset, both energies may be nothing but rounding errors.
+                is_noise = self.unknowns.offsets.any() and motion <= self._weights.rounding_share
                 self._gaining_attempts += 1
-                if self._gaining_attempts <= (_MOST_GAINING_ATTEMPTS if is_clear else 1):
+                most_attempts = _MOST_GAINING_ATTEMPTS if is_clear else 1
+                if self._gaining_attempts <= most_attempts and not is_noise:
                     return None
                 factor = 1.0
         self._gaining_attempts = 0
