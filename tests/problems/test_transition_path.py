@@ -295,6 +295,20 @@ def test_other_targets(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("cells", [20, 23, 26])
+@pytest.mark.parametrize("length", [9, 10, 11])
+def test_all_walls_of_a_guess_in_the_hard_plane_turn_to_one_side(cells, length):
+    """Walls that turn to opposite sides are joined over the higher one of the hard plane."""
+
+    def density(m, w):
+        return anp.sum(m.grad**2, axis=(0, 1)) / 2 - m[2] ** 2 - m[0] ** 2 / 16
+
+    guess = constants(line(Hypersphere(2), cells, length, 2), [0, 0, 1], [0, 1, 0], [0, 0, -1])
+    path = gfe.transition_path(gfe.Energy(density), guess)
+    assert path.barrier == pytest.approx(2 * np.sqrt(2 * 15 / 16), rel=1e-3)
+
+
+@pytest.mark.slow
 def test_a_soft_flat_factor_that_is_zero_on_the_guess():
     """It takes the value m₀ / 4, and so lowers the anisotropy in that direction by a sixteenth."""
     unit = 1e-9

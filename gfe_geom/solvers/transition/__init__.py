@@ -6,6 +6,7 @@
 - `hyperplane.py`: one step of an image downhill, across the path.
 - `string.py`: the chain of images, its relaxation and its spacing.
 - `interpolation.py`: new images between two others, and a string that is grown of them.
+- `ridge.py`: the step that takes a symmetric guess off a ridge.
 - `climb.py`: from an image near a pass to the saddle, and its index.
 - `shifts.py`: the rigid shift of a free body, which is taken out of the search.
 - `dips.py`: a dip in the energy that is narrower than the spacing of the images.

@@ -24,6 +24,7 @@ from gfe_geom.solvers.transition.climb import Climb, LostError
 from gfe_geom.solvers.transition.descents import SAME, Descents
 from gfe_geom.solvers.transition.interpolation import ROUGH, grown_images, relaxed_between
 from gfe_geom.solvers.transition.landscape import Landscape, PathImage
+from gfe_geom.solvers.transition.ridge import off_ridge
 from gfe_geom.solvers.transition.shifts import centred, shifted
 from gfe_geom.solvers.transition.string import String, locate
 
@@ -165,11 +166,10 @@ class PathSearch:
         self._least_length = SAME * lengths.sum()
         count = max(min(self.count, max(len(guess), _FIRST_COUNT)), _LEAST_COUNT)
         if len(guess) >= count:
-            inner = [landscape.image(u) for u in guess[1:-1]]
-        else:
-            places = (locate(lengths, s) for s in np.linspace(0, lengths.sum(), count)[1:-1])
-            inner = [landscape.image_between(guess[k], guess[k + 1], share) for k, share in places]
-        return String(landscape, [first, *inner, last], count)
+            return String(landscape, [first, *map(landscape.image, guess[1:-1]), last], count)
+        places = (locate(lengths, s) for s in np.linspace(0, lengths.sum(), count)[1:-1])
+        inner = [landscape.image_between(guess[k], guess[k + 1], share) for k, share in places]
+        return String(landscape, off_ridge(landscape, [first, *inner, last], lengths.sum()), count)
 
     def _iterate(self, string: String) -> None:
         """Sweep and pin in turns, until `string` is a complete path of `count` images."""
