@@ -34,7 +34,8 @@ _CRAWLING_STEPS = 6
 _FAR = 1e-3
 _SHALLOW = 0.1  # of the greatest error in the round
 _DEEP = 0.1  # of the greatest depth in its set: a row that resists
-_ROOM = 3  # times its depth: a row that can go so much deeper is not about to give way
+_FAST_DEEPENING = 0.5  # of its depth, in one step
+_ROOM: float = 3  # times its depth: a row that can go so much deeper is not about to give way
 
 
 class Round(AugmentedProblem):
@@ -87,6 +88,7 @@ class Round(AugmentedProblem):
         self.earlier_scaling.initial_lengths = least_units / LEAST_UNIT
         self._least_units = least_units
         self._tol = tol
+        self._iterates = 0
         self._crawling_steps = 0
         self._greatest_error = 0.0
         springs = augmentation.springs(start)
@@ -120,6 +122,7 @@ class Round(AugmentedProblem):
         if at.u is self.start:
             self.is_cut_short = may_stiffen and self._record_block(at)
             return self.is_cut_short
+        self._iterates += 1
         rows = constraints.rows(at.u)
         violation = self.unknowns.max(self.distances(at.u, at.scaling))
         self.has_run_away = may_stiffen & self._runaway_sets(rows)
@@ -173,7 +176,13 @@ class Round(AugmentedProblem):
         is_violated = self.augmentation.stiff_rows(springs) & (rows.is_equality | (rows.values < 0))
         depths = np.abs(rows.values) * is_violated * springs.roots
         is_deep = depths > _DEEP * rows.largest_of_sets(depths)[rows.sets]
-        deepens = is_deep & (rows.change(at.step) * np.sign(rows.values) > np.abs(rows.values) / 2)
+        deepening = rows.change(at.step) * np.sign(rows.values)
+        deepens = is_deep & (deepening > _FAST_DEEPENING * np.abs(rows.values))
+        room = _ROOM
+        if self._iterates > _CRAWLING_STEPS and not self.unknowns.any(deepens):
+            # Short steps may have crept so far in that no room is left for a fast one.
+            deepens = is_deep & ~rows.is_equality & (deepening > 0)
+            room = _FAST_DEEPENING
         sets = rows.largest_of_sets(1.0 * deepens) > 0
         try:
             is_limited = sets.any() and self.reach(at.u, at.step) < 1
@@ -181,7 +190,7 @@ class Round(AugmentedProblem):
                 # A long step is limited however stiff the springs are, so try going straight in.
                 inwards = -rows.force(springs.forces * deepens) / at.stiffness
                 growth = np.abs(rows.change(inwards)[deepens]) * springs.roots[deepens]
-                inwards *= _ROOM * self.unknowns.max(depths[deepens]) / self.unknowns.max(growth)
+                inwards *= room * self.unknowns.max(depths[deepens]) / self.unknowns.max(growth)
                 is_limited = self.reach(at.u, inwards) < 1
         except REJECTED:
             is_limited = False

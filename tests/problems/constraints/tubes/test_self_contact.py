@@ -57,6 +57,21 @@ def test_a_twisted_loop_keeps_its_linking_number(cells, turns, radius):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("samples", [1999, 2000, 2001])
+def test_springs_stiffen_where_short_steps_creep_towards_a_crossing(samples):
+    """Whether the strands creep depends on the last digits of the start, so there are several."""
+    rod, start = cases.twisted_loop(20, 3)
+    fine = np.linspace(0, 1, samples)
+    curve = np.exp(2j * np.sin(2 * np.pi * fine)).cumsum() / samples
+    arch = np.interp(start.space.nodes[0], fine, curve)
+    values = start.values.copy()
+    values[:, 0], values[:, 2] = arch.imag, arch.real
+    fixed = [0, 20, rod.self_contact(0.01)]
+    u = gfe.minimize(rod, start.space.function(values), fixed, max_iterations=250).u
+    assert cases.least_distance(u, 0.01) == pytest.approx(1, abs=5e-3)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The time step")
 def test_a_ply_takes_up_the_turns_of_its_clamp():
     rod, start = cases.twisted_loop(20, 3)
