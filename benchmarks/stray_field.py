@@ -18,6 +18,7 @@ import gfe_geom as gfe
 from gfe_geom.forms.actions import NodalContext
 from gfe_geom.forms.form import terms_of
 from gfe_geom.functions.classes import state_of
+from gfe_geom.runtime.threads import serial_blas
 from validation import magnets, stray
 
 SHAPES = {
@@ -47,10 +48,11 @@ def measure(cells):
     set_up, peak = time.process_time() - begin, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     times = []
-    for _ in range(10):
-        begin = time.process_time()
-        field()
-        times.append(time.process_time() - begin)
+    with serial_blas():  # as in a solver; else the CPU time counts BLAS's idle threads
+        for _ in range(10):
+            begin = time.process_time()
+            field()
+            times.append(time.process_time() - begin)
     return {"nodes": m.space.count, "costs": [set_up, 1e3 * min(times), peak / 1e9]}
 
 
