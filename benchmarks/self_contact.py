@@ -12,6 +12,7 @@ from geomstats.geometry.euclidean import Euclidean
 
 import gfe_geom as gfe
 from gfe_geom.functions.classes import inner
+from gfe_geom.runtime.threads import serial_blas
 
 
 def seconds(work):
@@ -72,4 +73,5 @@ def measure(cells):
 
 
 if __name__ == "__main__":
-    main()
+    with serial_blas():  # as in a solver; else the CPU time counts BLAS's idle threads
+        main()
