@@ -7,7 +7,10 @@ directions in which the node is free, and so constraints are a mask on steps.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from gfe_geom.linear.operator import Operator
 from gfe_geom.linear.vectors import Vectors
@@ -78,6 +81,23 @@ class Unknowns(Vectors, ABC):
         orthonormal rows, for a factor of dimension k in an ambient space of dimension A, or None
         if the steps are smooth as they are.
         """
+
+    def lifted_blocks(self, point: Point) -> list[tuple[slice, Array]]:
+        """Return the columns of each factor with its entry of `lifts`, which is never None here."""
+        pairs = []
+        for block, lift in zip(self.blocks, self.lifts(point), strict=True):
+            size = block.stop - block.start
+            identity = np.broadcast_to(np.eye(size), (len(self.free), size, size))
+            pairs.append((block, identity if lift is None else lift))
+        return pairs
+
+    def uniform_steps(self, point: Point) -> Iterator[Array]:
+        """Yield for each factor and ambient axis the steps ``(n, dim)`` of all nodes along it."""
+        for block, lift in self.lifted_blocks(point):
+            for along_axis in np.moveaxis(lift, -1, 0):
+                steps = np.zeros(self.free.shape)
+                steps[:, block] = along_axis
+                yield steps
 
     def unrotated(self, point: Point, steps: Array) -> Array:
         """Convert `steps` to the frames in which a problem or a constraint is assembled."""

@@ -37,9 +37,9 @@ def off_centre(
     is_flat &= rows.fixed_violations(is_flat, scaling, tol) > 0
     if not unknowns.any(is_flat):
         return rows.point
-    for piece, lift in zip(unknowns.pieces, unknowns.lifts(rows.point), strict=True):
+    for block, lift in unknowns.lifted_blocks(rows.point):
         direction = np.zeros(residual.shape)
-        direction[:, piece] = _uniform_steps(unknowns, -residual[:, piece], lift)
+        direction[:, block] = _uniform_steps(unknowns, -residual[:, block], lift)
         direction *= unknowns.free * units
         step = _shortest_step(constraints, rows, is_flat, direction, scaling)
         if step is not None:
@@ -47,16 +47,16 @@ def off_centre(
     return rows.point
 
 
-def _uniform_steps(unknowns: Unknowns, forces: Array, lift: Array | None) -> Array:
+def _uniform_steps(unknowns: Unknowns, forces: Array, lift: Array) -> Array:
     """Return the steps ``(n, m)`` of one factor along the resultant of its `forces` ``(n, m)``.
 
-    `lift` is the factor's entry in `Unknowns.lifts`. The steps have a length of about one.
+    `lift` is the factor's entry in `Unknowns.lifted_blocks`. The steps have a length of about one.
     """
-    ambient = forces if lift is None else np.einsum("nm,nmA->nA", forces, lift)
+    ambient = np.einsum("nm,nmA->nA", forces, lift)
     resultant = np.array([unknowns.sum(column) for column in ambient.T])
     random = np.random.default_rng(0).normal(size=len(resultant))
     vector = resultant / (norm(resultant) or 1.0) + _RANDOM_SHARE * random / norm(random)
-    return np.broadcast_to(vector, forces.shape) if lift is None else lift @ vector
+    return lift @ vector
 
 
 def _shortest_step(

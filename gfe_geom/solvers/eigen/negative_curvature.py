@@ -55,14 +55,9 @@ def _uniform_motions(at: Linearisation, coordinates: ScaledCoordinates) -> Array
     unknowns = at.unknowns
     largest_root = unknowns.max(coordinates.roots)
     motions = []
-    for block, lift in zip(unknowns.blocks, unknowns.lifts(at.u), strict=True):
-        if lift is None:
-            lift = np.eye(block.stop - block.start)[None]
-        for along_axis in np.moveaxis(lift, -1, 0):
-            steps = np.zeros(at.stiffness.shape)
-            if unknowns.max(np.abs(along_axis)) > _VANISHING_MOTION:
-                steps[:, block] = along_axis
-            motions.append(coordinates.vector(steps) / largest_root)
+    for steps in unknowns.uniform_steps(at.u):
+        moves = unknowns.max(np.abs(steps)) > _VANISHING_MOTION
+        motions.append(coordinates.vector(moves * steps) / largest_root)
     return np.array(motions)
 
 

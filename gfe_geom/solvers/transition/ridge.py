@@ -23,13 +23,7 @@ _DEPENDENT = 1e-8  # a smaller eigenvalue of the Gram matrix belongs to no step 
 def _uniform_fields(landscape: Landscape, image: PathImage) -> Array:
     """Return the step at `image` along each axis of the ambient space, ``(A, n, dim)``."""
     unknowns = landscape.unknowns
-    fields = []
-    for block, lift in zip(unknowns.blocks, unknowns.lifts(image.u), strict=True):
-        for axis in np.eye(block.stop - block.start) if lift is None else lift.transpose(2, 0, 1):
-            field = np.zeros(unknowns.free.shape)
-            field[:, block] = axis
-            fields.append(field * landscape.units * unknowns.free)
-    return np.array(fields)
+    return np.array(list(unknowns.uniform_steps(image.u))) * landscape.units * unknowns.free
 
 
 def _way_down(landscape: Landscape, top: PathImage, tangent: Array, length: float) -> Array | None:

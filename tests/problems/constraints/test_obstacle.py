@@ -10,6 +10,7 @@ import scipy.optimize
 import skfem
 from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.product_manifold import ProductManifold
+from geomstats.geometry.special_euclidean import SpecialEuclidean
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
@@ -153,6 +154,15 @@ def test_a_start_at_the_centre_of_a_cap_leaves_it_in_one_piece():
     pole = gfe.GFESpace.lagrange(square(3), S2).interpolate([0, 0, 1])
     result = gfe.minimize(HARMONIC + gfe.Energy(lambda u, w: -u[2]), pole, CAP)
     assert result.energy == pytest.approx(-0.6, rel=1e-9)
+
+
+def test_rigid_motions_leave_the_centre_of_a_disk_on_the_side_of_their_load():
+    """Their rotation and translation are one factor, with two units."""
+    start = gfe.GFESpace.lagrange(interval(2), SpecialEuclidean(2)).interpolate(np.eye(3))
+    spring = gfe.Energy(lambda u, w: (u[0, 2] - 0.1) ** 2 + u[1, 2] ** 2 - u[0, 0])
+    disk = gfe.Obstacle(lambda u, w: u[0, 2] ** 2 + u[1, 2] ** 2 - 1)
+    values = gfe.minimize(HARMONIC + spring, start, disk).u.values
+    np.testing.assert_allclose(values - [[1, 0, 1], [0, 1, 0], [0, 0, 1]], 0, atol=1e-9)
 
 
 def test_a_field_that_lies_on_a_cap_nearly_everywhere():
