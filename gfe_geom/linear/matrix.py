@@ -293,6 +293,10 @@ class BlockMatrix:
         vars(other).pop("_csr", None)  # the two must not share one SciPy matrix
         return other
 
+    def absolute(self) -> Self:
+        """Return the matrix of the absolute values of the entries."""
+        return self.with_data(np.abs(self.data))
+
     def transposed(self) -> Self:
         """Return the transpose, with entries of its own on the same pattern, which is symmetric."""
         indptr, indices = self.pattern.expanded(self.dim)

@@ -19,7 +19,6 @@ from gfe_geom.autodiff.outer import is_differentiating, paused
 from gfe_geom.exceptions import REJECTED, ConvergenceError
 from gfe_geom.forms.form import Residual, terms_of
 from gfe_geom.forms.traced import parameter_changes
-from gfe_geom.linear.matrix import BlockMatrix
 from gfe_geom.linear.solver import LinearSolver
 from gfe_geom.problems.adjoint.conditions import held_moves
 from gfe_geom.problems.adjoint.root import root
@@ -44,10 +43,6 @@ _PROBE_LAG = 1e-6  # of an interval: a mass that vanishes at one instant is seen
 _PROBE_STEP = 1e-3  # of the units: a random step that leaves every cell well posed
 
 _FAILURES = (ConvergenceError, BreakdownError, ArithmeticError, *REJECTED)
-
-
-def _absolute(matrix: BlockMatrix) -> BlockMatrix:
-    return matrix.with_data(np.abs(matrix.data))
 
 
 class AlgebraicPart:
@@ -120,7 +115,7 @@ class AlgebraicPart:
         if not unknowns.any(mask):
             return mask
         for motion in motions:
-            friction = _absolute(equation.mass(motion))
+            friction = equation.mass(motion).absolute()
             ones = 1.0 * unknowns.free
             mask &= (friction @ ones == 0) & (friction.transposed() @ ones == 0)
         return self._whole_factors(mask, point)
@@ -132,7 +127,7 @@ class AlgebraicPart:
         if not unknowns.any(mask):
             return None
         jacobian = AtRest(self._equation, time, unknowns).linearise(point).jacobian
-        coupling = _absolute(jacobian.sparse)
+        coupling = jacobian.sparse.absolute()
         is_multiplier = mask & (coupling @ (1.0 * mask) == 0)
         is_flat = ~unknowns.scales(point).curved
         self.multipliers = is_multiplier & is_flat & (coupling @ (1.0 * unknowns.free) > 0)

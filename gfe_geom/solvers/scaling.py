@@ -38,10 +38,6 @@ _LEAST_OF_OFFSET = 1e-7
 ROUNDING_GROWTH = 30
 
 
-def _absolute(matrix: BlockMatrix) -> BlockMatrix:
-    return matrix.with_data(np.abs(matrix.data))
-
-
 def nodal_stiffness(unknowns: Vectors, matrix: BlockMatrix) -> Array:
     """Return the size of the diagonal of `matrix`, ``(n, dim)``, which is never zero.
 
@@ -64,7 +60,7 @@ def nodal_stiffness(unknowns: Vectors, matrix: BlockMatrix) -> Array:
     stiffness = np.where(stiffness > _LEAST_STIFFNESS * largest, stiffness, largest)
     # Scaled by its diagonal, a semidefinite matrix has no entry above one.
     scale = stiffness**-0.5
-    has_cancelled = scale * (_absolute(matrix) @ scale) > _NEGLIGIBLE_STIFFNESS**-0.5
+    has_cancelled = scale * (matrix.absolute() @ scale) > _NEGLIGIBLE_STIFFNESS**-0.5
     for piece in unknowns.pieces:
         has_cancelled[:, piece] = has_cancelled[:, piece].any(axis=1, keepdims=True)
     return np.where(is_soft & has_cancelled, largest, stiffness)
@@ -141,7 +137,7 @@ class Scaling:
                 continue
             others = np.tile(self.lengths, (len(self.stiffness), 1))
             others[:, piece] = 0
-            response = (_absolute(matrix) @ others) * unknowns.free / self.stiffness
+            response = (matrix.absolute() @ others) * unknowns.free / self.stiffness
             floor[piece] = np.minimum(floor[piece], _LEAST_UNIT * unknowns.max(response[:, piece]))
         return floor
 

@@ -14,9 +14,7 @@ from gfe_geom.forms.pointwise.traces import TraceCache
 from gfe_geom.linear.matrix import BlockMatrix
 from gfe_geom.linear.widening import plus_sparse
 from gfe_geom.problems.constraints.layout import ContactLayout
-from gfe_geom.problems.constraints.simplices import (
-    NodeSimplices,
-)
+from gfe_geom.problems.constraints.simplices import NodeSimplices
 from gfe_geom.problems.constraints.sites import Slopes
 from gfe_geom.problems.constraints.sliding import (
     STENCIL,

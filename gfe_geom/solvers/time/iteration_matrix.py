@@ -102,8 +102,7 @@ class IterationMatrix:
             diagonal = np.abs(matrix.diagonal())
             stiffness = np.where(self._algebraic & (diagonal > 0), diagonal, stiffness)
         if self.unknowns.any(self.multipliers):
-            absolute = matrix.with_data(np.abs(matrix.data))
-            schur = (absolute @ (~self.multipliers / stiffness**0.5)) ** 2
+            schur = (matrix.absolute() @ (~self.multipliers / stiffness**0.5)) ** 2
             stiffness = np.where(self.multipliers & (schur > 0), schur, stiffness)
         return stiffness
 

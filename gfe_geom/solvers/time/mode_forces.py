@@ -82,9 +82,8 @@ class ModeForces:
             forces = np.linalg.norm(residual[:, piece], axis=1, keepdims=True)
             moves = np.linalg.norm(self.correction[:, piece], axis=1, keepdims=True)
             errors[:, piece] = forces * (moves / self.units[piece] + scaling.noise)
-        jacobian = system.jacobian.sparse
         rounding = ROUNDING_GROWTH * scaling.noise * np.maximum(scaling.magnitudes, self.units)
-        errors += jacobian.with_data(np.abs(jacobian.data)) @ np.tile(rounding, (len(errors), 1))
+        errors += system.jacobian.sparse.absolute() @ np.tile(rounding, (len(errors), 1))
         return errors + matrix.linear.least_shift * matrix.stiffness * np.abs(self.correction)
 
     def _inertial_force(self, at: Motion, acceleration: Array) -> Array:

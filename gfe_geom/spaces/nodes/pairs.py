@@ -14,9 +14,7 @@ from scipy.spatial import KDTree
 from gfe_geom.spaces.cells.elements import facet_vertices
 from gfe_geom.spaces.mesh.faces import ClosestPoints, Faces
 from gfe_geom.spaces.mesh.grid import Grid
-from gfe_geom.spaces.nodes.batches import (
-    Batch,
-)
+from gfe_geom.spaces.nodes.batches import Batch
 from gfe_geom.spaces.nodes.between import Between, End, NodeList
 from gfe_geom.spaces.nodes.lumping import lumped_batches
 from gfe_geom.spaces.nodes.named_nodes import named_nodes
