@@ -55,4 +55,5 @@ class AtRest(FormProblem):
         is_concave = (at.jacobian.sparse.diagonal() <= 0) & unknowns.free & ~at.scaling.curved
         if unknowns.any(is_concave) or not at.is_symmetric:
             return None
-        return not Stability(at).by_factors and Stability(at).is_saddle
+        stability = Stability(at)
+        return not stability.by_factors and stability.is_saddle

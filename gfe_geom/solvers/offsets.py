@@ -87,6 +87,8 @@ def find_offsets(problem: Problem, u: Point, system: LinearSystem) -> bool:
     """
     unknowns = problem.unknowns
     scaling = Scaling(unknowns, u)
+    if scaling.curved.all():
+        return False
     stiffness = nodal_stiffness(unknowns, system.jacobian.sparse)
     has_grown = False
     for piece in unknowns.pieces:
