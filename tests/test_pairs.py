@@ -605,7 +605,9 @@ def test_features_work_together(case, tmp_path):
 
 @pytest.mark.parametrize("pair", REFUSED, ids="-".join)
 def test_a_pair_that_cannot_work_is_refused_by_name(pair, tmp_path):
-    with pytest.raises((TypeError, ValueError, NotImplementedError), match=REFUSED[pair]):
+    lacks_keyword = pair == ("maximised", "pymanopt")
+    errors = TypeError if lacks_keyword else (ValueError, NotImplementedError)
+    with pytest.raises(errors, match=REFUSED[pair]):
         problem = Problem(case := case_with(pair), SEED)
         if case.output in pair:
             STEPS[case.output](problem, problem.start, None, tmp_path)

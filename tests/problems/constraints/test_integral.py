@@ -142,7 +142,7 @@ def test_a_mean_height_from_the_pole_where_it_has_no_slope(has_energy):
     """The minimum is constant, with any azimuth, and has the energy c² for the mean height c."""
     pole = gfe.GFESpace.lagrange(square(4), Hypersphere(2)).interpolate([0, 0, 1])
     energy = HARMONIC + gfe.Energy(lambda u, w: u[2] ** 2)
-    for height in (0.3, 0.7, 0.75, 0.8):
+    for height in (0.3, 0.5, 0.7, 0.75, 0.8):
         mean = gfe.Constraint(gfe.Energy(lambda u, w: u[2]), height)
         result = solved(has_energy, energy, pole, mean, max_iterations=100)
         assert result.multipliers == pytest.approx([2 * height], rel=1e-6)
